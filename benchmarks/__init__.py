@@ -1,0 +1,1 @@
+"""Yardsticks and the speed benchmark. Not part of the installed package."""

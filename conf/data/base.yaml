@@ -1,0 +1,13 @@
+# Keys that every source has. Most values may also be a list, from which each trial picks one
+# entry, or a range such as 0..30 (uniform) or log:0.01..0.3 (log-uniform).
+rx: 4
+tx: 64
+blocks: 100
+pilots: 32
+snr_db: 15
+fixed_pilots: false
+condition: null  # ratio of the pilots' largest and smallest singular value; null is plain QPSK
+train:  # replaces the keys above in the training split
+  blocks: 50
+  pilots: [12, 16, 24, 32, 32, 48]
+  snr_db: 0..30

@@ -1,0 +1,4 @@
+defaults: [uma, _self_]
+
+source: cdl
+model: C  # A to E

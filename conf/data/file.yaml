@@ -1,0 +1,7 @@
+defaults: [base, _self_]
+
+source: file  # rx and tx are the file's own
+path: ???
+key: null  # the channel's name in the file, if it is not H
+axes: null  # a preset or a list of axis names
+split: [0.6, 0.2, 0.2]  # shares of the trials for training, validation and test, in file order

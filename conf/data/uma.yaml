@@ -1,0 +1,8 @@
+defaults: [base, _self_]
+
+source: uma
+speed_kmh: 30
+carrier_hz: 3.5e9
+block_seconds: 1e-3
+pool: 400  # distinct channels in the training split
+cache_dir: ${output_dir}/cache

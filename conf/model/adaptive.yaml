@@ -1,0 +1,2 @@
+method: adaptive
+checkpoint: null  # weights to start from

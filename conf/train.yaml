@@ -1,0 +1,42 @@
+defaults:
+  - common
+  - data: bdd
+  - model: unfolded
+  - trainer: cpu
+  - _self_
+  - experiment: null
+
+output_dir: ${oc.env:UNFOLDED_BDD_RUN,outputs/train/${now:%Y-%m-%d_%H-%M-%S}}
+resume: true  # continue output_dir's last.ckpt if there is one; or a checkpoint's path; or false
+seed: 0
+benchmark: bdd_vamp_em
+batch_size: 16
+trials:
+  train: 256  # new ones in every epoch
+  validation: 16
+  test: 50
+trainer:
+  max_epochs: 5
+optimiser:
+  learning_rate: 0.01
+  decay: 0.55  # factor on the learning rate per epoch
+  window: 10  # blocks per step of truncated backpropagation
+  clip: 0.5
+
+hydra:
+  help:
+    template: |
+      unfolded-bdd-train: train a tracker and compare it with analytic BDD-VAMP-EM.
+
+      Examples:
+        unfolded-bdd-train output_dir=run                    # unfolded; repeat it to resume
+        unfolded-bdd-train experiment=smoke output_dir=try   # seconds, to check a set-up
+        unfolded-bdd-train experiment=adaptive output_dir=run
+        unfolded-bdd-train model=adaptive data=file data.path=channels.mat data.axes=quadriga
+        unfolded-bdd-train trainer=ddp trainer.devices=2
+        unfolded-bdd-train config=my_settings.yaml
+
+      It writes checkpoints/best.ckpt, checkpoints/last.ckpt, tracker.ckpt, metrics.json and
+      TensorBoard events to output_dir. Override any setting below as key=value.
+
+      $CONFIG

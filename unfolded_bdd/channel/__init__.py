@@ -1,0 +1,1 @@
+"""The world: channel processes, pilots, noise and the beamspace transform."""

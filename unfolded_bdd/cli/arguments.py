@@ -1,0 +1,110 @@
+"""Turn a command line, and a user's YAML file, into overrides that Hydra can parse."""
+
+import codecs
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import yaml
+
+from unfolded_bdd.errors import InputError, require
+from unfolded_bdd.io.files import reading
+
+# Hydra's grammar has no place for accents, brackets or "=" in an unquoted value.
+_PATH_KEY = re.compile(r"\+{0,2}(.*\.)?(input|output|output_dir|checkpoint|path|cache_dir|resume)")
+# Sections whose keys the code checks, so that users need not write "+" for a new one.
+_OPEN = ("options.", "trackers.", "trainer.", "model.", "data.", "studies.", "axes.")
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def prepare(arguments: list[str]) -> list[str]:
+    """Expand `config=FILE`, quote paths and open the open sections. The command line wins."""
+    sweep = bool({"-m", "--multirun"} & set(arguments))
+    files = [item.partition("=")[2] for item in arguments if item.startswith("config=")]
+    typed = [_quote_path(item, sweep) for item in arguments if not item.startswith("config=")]
+    given = {item.partition("=")[0].lstrip("+") for item in typed}
+    loaded = [item for file in files for item in _flatten(_read_yaml(file))]
+    merged = [item for item in loaded if item.partition("=")[0] not in given] + typed
+    flags = [item for item in merged if item in ("-m", "--multirun")]
+    rest = [item for item in merged if item not in flags]
+    return flags + [f"++{item}" if item.startswith(_OPEN) else item for item in rest]
+
+
+def _quote(text: str) -> str:
+    escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text)
+    return f"'{escaped}'"
+
+
+def _quote_path(item: str, sweep: bool) -> str:
+    key, _, value = item.partition("=")
+    literal = (
+        value in ("", "null")
+        or value[0] in "'\""
+        or (key, value.lower())
+        in (
+            ("resume", "true"),
+            ("resume", "false"),
+        )
+    )
+    if literal or not _PATH_KEY.fullmatch(key):
+        return item
+    return f"{key}={','.join(map(_quote, value.split(',') if sweep else [value]))}"
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-3 as a number, as Hydra does, and refuses a key that is given twice."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        keys = [key.value for key, _ in node.value]
+        for key, _ in node.value:
+            line = key.start_mark.line + 1
+            require(keys.count(key.value) == 1, f"the config gives {key.value} twice (line {line})")
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
+)
+
+
+def _read_yaml(path: str) -> dict[str, Any]:
+    with reading(path, "UTF-8 or UTF-16 text") as file:
+        raw = file.read_bytes()
+        encoding = next(
+            (name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8-sig"
+        )
+        text = raw.decode(encoding)
+    try:
+        # Editors leave trailing tabs and no-break spaces, which YAML does not take as blanks.
+        lines = [line.replace("\xa0", " ").rstrip() for line in text.rstrip("\x1a").splitlines()]
+        content = yaml.load("\n".join(lines), _Loader)
+    except yaml.YAMLError as error:
+        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
+    require(isinstance(content, dict), f"{path} must hold lines of the form `key: value`")
+    return dict(content)
+
+
+def _flatten(section: dict[str, Any], prefix: str = "") -> Iterator[str]:
+    for key, value in section.items():
+        if isinstance(value, dict) and value and key not in ("axes", "change"):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}={_literal(value)}"
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{_literal(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{','.join(map(_literal, value))}]"
+    if value is None or isinstance(value, bool | int | float):
+        return json.dumps(value)
+    return (
+        value if isinstance(value, str) and re.fullmatch(r"[a-z_]+", value) else _quote(str(value))
+    )

@@ -1,0 +1,56 @@
+"""Run a command under Hydra, and turn bad input into one line and a non-zero exit."""
+
+import os
+import sys
+from collections.abc import Callable
+from typing import Any, cast
+
+import hydra
+import torch
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from unfolded_bdd.cli.arguments import prepare
+from unfolded_bdd.errors import InputError, require_count
+from unfolded_bdd.io.checkpoints import packaged
+
+Task = Callable[[dict[str, Any]], object]
+
+
+def launch(name: str, task: Task) -> None:
+    """Compose conf/`name`.yaml with the command line, and call `task` with it as a plain dict."""
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, in place of printing its own report
+
+    def job(config: DictConfig) -> None:
+        _run(task, config)
+
+    try:
+        sys.argv[1:] = prepare(sys.argv[1:])
+        hydra.main(str(packaged("conf")), name, version_base="1.3")(job)()
+    except MissingMandatoryValue as error:
+        _fail(name, f"{error.full_key}=... is required; see --help")
+    except (InputError, HydraException, OmegaConfBaseException) as error:
+        _fail(name, _one_line(error))
+
+
+def _run(task: Task, config: DictConfig) -> None:
+    plain = cast(
+        dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    )
+    require_count("threads", plain["threads"], 1, 1024)
+    torch.set_num_threads(plain["threads"])
+    torch.set_flush_denormal(True)  # gradients through vanishing mixture weights are denormal
+    task(plain)
+
+
+def _one_line(error: Exception) -> str:
+    message = str(error) or str(error.__cause__)
+    for tail in ("Config search path", "full_key:", "To append to your config", "See https://"):
+        message = message.partition(tail)[0]
+    return " ".join(message.split())
+
+
+def _fail(name: str, message: str) -> None:
+    print(f"unfolded-bdd-{name}: error: {message}", file=sys.stderr)
+    raise SystemExit(2)

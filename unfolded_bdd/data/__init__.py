@@ -1,0 +1,1 @@
+"""Seeded sets of sounded channels, for training and evaluation."""

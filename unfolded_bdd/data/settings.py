@@ -1,0 +1,130 @@
+"""The `data` config, and how each trial draws its own values from it."""
+
+import hashlib
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from unfolded_bdd.channel.bdd import Process
+from unfolded_bdd.errors import require, require_choice, require_count, require_number
+
+SPLITS = ("train", "validation", "test")
+_NUMBER = r"-?\d+(?:\.\d+)?(?:e-?\d+)?"
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataSettings:
+    """The keys of conf/data. A value typed `Any` may also be a distribution: see `draw`."""
+
+    source: Any = "bdd"
+    rx: int = 4
+    tx: int = 64
+    blocks: int = 100
+    pilots: Any = 32
+    snr_db: Any = 15.0
+    fixed_pilots: Any = False
+    condition: Any = None
+
+    birth_rate: Any = 0.0125
+    death_rate: Any = 0.05
+    activity: Any = None  # if set, it decides the birth rate
+    alpha: Any = 0.9
+    power: Any = 1.0
+    change: Mapping[str, float] | None = None  # a "block", and the parameters from there on
+
+    model: Any = "C"
+    speed_kmh: Any = 30.0
+    carrier_hz: Any = 3.5e9
+    block_seconds: Any = 1e-3
+    pool: int = 400  # distinct 3GPP channels in the training split
+    cache_dir: str | None = None
+
+    path: str | None = None
+    key: str | None = None
+    axes: Any = None
+    split: list[float] = field(default_factory=lambda: [0.6, 0.2, 0.2])
+
+    def __post_init__(self) -> None:
+        for name in ("rx", "tx"):
+            require_count(f"data.{name}", getattr(self, name), 1, 4096)
+        for name in ("blocks", "pool"):
+            require_count(f"data.{name}", getattr(self, name))
+        for name, (low, high) in _RANGES.items():
+            for value in _extremes(name, getattr(self, name)):
+                if value is not None or name not in ("activity", "condition"):
+                    require_number(f"data.{name}", value, low, high, above=name == "power")
+        for value in _extremes("pilots", self.pilots):
+            require_count("data.pilots", value, 1, 4096)
+        for value in _extremes("fixed_pilots", self.fixed_pilots):
+            require_choice("data.fixed_pilots", value, (True, False))
+        for value in _extremes("source", self.source):
+            require_choice("data.source", value, ("bdd", "cdl", "uma", "file"))
+        for name, value in (self.change or {}).items():
+            require_choice("a key of data.change", name, ("block", *Process._fields))
+            require_number(f"data.change.{name}", value, 0)
+        if self.change:
+            require_count("data.change.block", self.change.get("block"), 1, self.blocks - 1)
+        require(isinstance(self.split, list) and len(self.split) == 3, "data.split needs 3 shares")
+        for share in self.split:
+            require_number("each share of data.split", share, 0, 1)
+        require(math.isclose(sum(self.split), 1), f"data.split must sum to 1, got {self.split}")
+
+
+_RANGES = {
+    "snr_db": (-100, 1000),
+    "condition": (1, math.inf),
+    "birth_rate": (0, 1),
+    "death_rate": (0, 1),
+    "activity": (0, 0.999),
+    "alpha": (0, 1),
+    "power": (0, math.inf),
+    "speed_kmh": (0, math.inf),
+}
+SETTING_NAMES = tuple(setting.name for setting in fields(DataSettings))
+
+
+def settings_for(config: Mapping[str, Any], split: str) -> DataSettings:
+    """The settings of one split. Those under `train` apply to the training split only."""
+    values = {name: value for name, value in config.items() if name != "train"}
+    overrides = config.get("train") or {}
+    for name in (*values, *overrides):
+        require_choice("a key of data", name, SETTING_NAMES)
+    settings = DataSettings(**values)
+    return replace(settings, **overrides) if split == "train" else settings
+
+
+def generator(*key: object) -> np.random.Generator:
+    """A generator seeded by a hash of `key`, so that different keys give independent streams."""
+    return np.random.default_rng(int.from_bytes(hashlib.sha256(repr(key).encode()).digest(), "big"))
+
+
+def draw(value: Any, rng: np.random.Generator) -> Any:
+    """A constant itself, one entry of a list, or a draw from "LOW..HIGH" or "log:LOW..HIGH"."""
+    position = rng.random()  # always drawn, so that one setting never shifts another's stream
+    if isinstance(value, list):
+        return value[int(position * len(value))]
+    if not (ends := _range_ends(value)):
+        return value
+    low, high = ends
+    if value.startswith("log:"):
+        return low * (high / low) ** position
+    return low + position * (high - low)
+
+
+def _range_ends(value: Any) -> list[float]:
+    match = isinstance(value, str) and re.fullmatch(rf"(?:log:)?({_NUMBER})\.\.({_NUMBER})", value)
+    return [int(end) if end.isdigit() else float(end) for end in match.groups()] if match else []
+
+
+def _extremes(name: str, value: Any) -> list[Any]:
+    if ends := _range_ends(value):
+        require(
+            min(ends) > 0 or not value.startswith("log:"), f"data.{name} must be above 0 for log:"
+        )
+        return ends
+    require(value != [], f"data.{name} is an empty list")
+    return value if isinstance(value, list) else [value]

@@ -1,0 +1,111 @@
+"""Where a trial's channel comes from: the BDD process, a 3GPP model, or a user's file."""
+
+import hashlib
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from unfolded_bdd.channel import bdd, three_gpp
+from unfolded_bdd.channel.beamspace import to_antennas
+from unfolded_bdd.data.settings import SPLITS, DataSettings, draw, generator
+from unfolded_bdd.errors import require
+from unfolded_bdd.io.files import reading, writing
+from unfolded_bdd.io.recordings import read_recording
+
+_SHORTEST_CACHED = 100  # blocks; shorter trials are cut from it, so that they share the cache
+
+
+class Channel(NamedTuple):
+    """One trial."""
+
+    values: np.ndarray  # complex [block, rx, tx]
+    power: float  # mean power per entry, which defines the SNR
+    truth: np.ndarray  # [block, 4]: the BDD parameters, or NaN where there are none
+
+
+class Source:
+    """The channels of one split. A trial depends only on the seed, split, epoch and its index."""
+
+    def __init__(self, settings: DataSettings, seed: int, split: str) -> None:
+        self.settings, self.seed, self.split = settings, seed, split
+        self.recorded = self._read_split() if settings.source == "file" else None
+
+    def channel(self, epoch: int, index: int) -> Channel:
+        """Draw one trial."""
+        rng = generator(self.seed, self.split, epoch, index, "channel")
+        kind = draw(self.settings.source, rng)
+        if kind == "bdd":
+            return self._simulate(rng)
+        training, blocks = self.split == "train", self.settings.blocks
+        if kind == "file":
+            require(self.recorded is not None, "data.source cannot mix file with other sources")
+            assert self.recorded is not None
+            whole = self.recorded[rng.integers(len(self.recorded)) if training else index]
+        else:
+            whole = self._three_gpp(
+                kind, int(rng.integers(self.settings.pool)) if training else index
+            )
+        start = rng.integers(max(1, len(whole) - blocks + 1)) if training else 0
+        return recorded_channel(whole[start : start + blocks])
+
+    def geometry(self, kind: str, index: int) -> tuple[three_gpp.Scenario, int]:
+        """The scenario and seed of a 3GPP trial."""
+        settings, rng = self.settings, generator(self.seed, self.split, index, "geometry")
+        model = str(draw(settings.model, rng)).upper()
+        radio = settings.speed_kmh, settings.carrier_hz, settings.block_seconds
+        speed, carrier, seconds = (float(draw(value, rng)) for value in radio)
+        model = "uma" if kind == "uma" else model
+        scenario = three_gpp.Scenario(model, speed, carrier, seconds, settings.rx, settings.tx)
+        return scenario, int(rng.integers(2**32))
+
+    def _simulate(self, rng: np.random.Generator) -> Channel:
+        settings = self.settings
+        values = {name: draw(getattr(settings, name), rng) for name in bdd.Process._fields}
+        if (activity := draw(settings.activity, rng)) is not None:
+            values["birth_rate"] = min(1, values["death_rate"] * activity / (1 - activity))
+        truth = np.tile(np.array(list(values.values()), float), (settings.blocks, 1))
+        if settings.change:
+            truth[int(settings.change["block"]) :] = [
+                settings.change.get(*kv) for kv in values.items()
+            ]
+        process = bdd.Process(*truth.T)
+        beams, power = bdd.simulate(process, [rng], settings.blocks, settings.rx, settings.tx)
+        return Channel(to_antennas(torch.from_numpy(beams[0])).numpy(), float(power[0]), truth)
+
+    def _three_gpp(self, kind: str, index: int) -> np.ndarray:
+        request = (*self.geometry(kind, index), max(self.settings.blocks, _SHORTEST_CACHED))
+        if self.settings.cache_dir is None:
+            return three_gpp.draw_channel(*request).numpy()
+        name = hashlib.sha256(repr(request).encode()).hexdigest()[:24]
+        path = Path(self.settings.cache_dir).expanduser() / f"{name}.npy"
+        if not path.exists():
+            channel = three_gpp.draw_channel(*request).numpy()
+            with writing(path) as temporary:
+                np.save(temporary, channel)
+        with reading(path, "a cached channel; delete it"):
+            return np.asarray(np.load(path))
+
+    def _read_split(self) -> np.ndarray:
+        settings = self.settings
+        require(settings.path, "data=file needs data.path=FILE")
+        recording = read_recording(str(settings.path), {"H": settings.key}, settings.axes, True)
+        # Subcarriers and links of one recorded trial are correlated, so they stay in one split.
+        groups = (*recording.trial_shape, 1)[0]
+        channels = recording.arrays["H"].reshape(groups, -1, *recording.arrays["H"].shape[1:])
+        held_out = [max(1, round(share * groups)) if share else 0 for share in settings.split[1:]]
+        edges = np.maximum(0, [groups - sum(held_out), groups - held_out[1]])
+        chosen = np.split(channels, edges)[SPLITS.index(self.split)]
+        require(
+            len(chosen),
+            f"{settings.path} has {groups} trial(s), which leaves none for the {self.split} split "
+            f"with data.split={settings.split}",
+        )
+        return chosen.reshape(-1, *channels.shape[2:])
+
+
+def recorded_channel(values: np.ndarray) -> Channel:
+    """A channel whose SNR is defined by its own mean power."""
+    values = values.astype(np.complex128)
+    return Channel(values, float(np.mean(np.abs(values) ** 2)), np.full((len(values), 4), np.nan))

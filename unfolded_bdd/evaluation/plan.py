@@ -1,0 +1,139 @@
+"""Expand an experiment's config into jobs: one method at one point of one study."""
+
+import hashlib
+import inspect
+import json
+from collections.abc import Iterator, Mapping
+from functools import cache
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hydra.utils import get_object
+
+from unfolded_bdd.channel.bdd import Process
+from unfolded_bdd.data.settings import SETTING_NAMES, settings_for
+from unfolded_bdd.errors import InputError, require, require_choice
+from unfolded_bdd.io.checkpoints import read_checkpoint, shipped_checkpoint
+from unfolded_bdd.trackers.registry import METHODS, option_names
+
+_STUDY_KEYS = ("over", "cases", "data", "figure", "targets_db", "title")
+_TRACKER_AXES = ("layers", "damping", *(f"assumed_{name}" for name in Process._fields))
+
+
+class Job(NamedTuple):
+    """Jobs with the same `identity` have the same result, which is computed once."""
+
+    study: str
+    point: dict[str, Any]
+    label: str
+    tracker: dict[str, Any]  # a "method" or a "_target_", with its arguments
+    data: dict[str, Any]
+    known_noise: bool
+    identity: str
+
+
+def tracker_spec(label: str, trackers: Mapping[str, Any]) -> dict[str, Any]:
+    """What a name in `methods` stands for: a method itself, or an entry of `trackers`."""
+    require_choice("method", label, dict.fromkeys([*METHODS, "wiener", *trackers]))
+    spec = trackers.get(label) or {}
+    require(isinstance(spec, Mapping), f"trackers.{label} must be a mapping of options")
+    return dict(spec) if "_target_" in spec else {"method": label, **spec}
+
+
+def studies_of(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """The studies by name; without any, one comparison at the data's own settings. Null drops one."""
+    studies = {name: study for name, study in config["studies"].items() if study is not None}
+    for name, study in studies.items():
+        require(isinstance(study, dict) and name.isidentifier(), f"studies.{name} is not a study")
+        for key in study:
+            require_choice(f"a key of studies.{name}", key, _STUDY_KEYS)
+    return studies or {"comparison": {}}
+
+
+def plan(config: Mapping[str, Any]) -> list[Job]:
+    """All jobs, in the order of the report."""
+    labels = config["methods"]
+    require(isinstance(labels, list) and labels, "methods must be a list, as in methods=[unfolded]")
+    specs = {label: tracker_spec(label, config["trackers"]) for label in labels}
+    if config["checkpoint"] is not None:
+        method = read_checkpoint(config["checkpoint"]).get("method")
+        users = [s for s in specs.values() if s.get("method") == method and s.get("trained", True)]
+        require(
+            users, f"{config['checkpoint']} is a checkpoint of {method}, which methods leaves out"
+        )
+        for spec in users:
+            spec.setdefault("checkpoint", config["checkpoint"])
+
+    jobs = []
+    for name, study in studies_of(config).items():
+        for point in _points(study):
+            case = study["cases"][point["case"]] if "case" in point else {}
+            swept = {axis: value for axis, value in point.items() if axis in SETTING_NAMES}
+            data = {**config["data"], **study.get("data", {}), **case, **swept}
+            settings_for(data, "test")
+            known_noise = point.get("known_noise", config["known_noise"])
+            require_choice("known_noise", known_noise, (True, False))
+            for label, spec in specs.items():
+                tracker = _at_point(spec, point, data)
+                identity = _identity(config, tracker, data, known_noise)
+                jobs.append(Job(name, point, label, tracker, data, known_noise, identity))
+    return jobs
+
+
+def _points(study: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    axes = dict(study.get("over") or {})
+    for axis, values in axes.items():
+        require_choice("a swept setting", axis, (*SETTING_NAMES, *_TRACKER_AXES, "known_noise"))
+        valid = isinstance(values, list) and values and len(set(map(str, values))) == len(values)
+        require(valid, f"the values of {axis} must be a list without repeats, got {values!r}")
+    if study.get("cases"):
+        axes = {"case": list(study["cases"]), **axes}
+    require(len(axes) <= 2, f"a study sweeps at most 2 settings, got {', '.join(axes)}")
+    for values in product(*axes.values()):
+        yield dict(zip(axes, values, strict=True))
+
+
+def _at_point(spec: dict[str, Any], point: dict[str, Any], data: dict[str, Any]) -> dict[str, Any]:
+    """A told tracker gets the data's own parameters, unless its spec or the sweep say otherwise."""
+    if "_target_" in spec or spec["method"] == "wiener":
+        return spec
+    options = option_names(spec["method"])
+    told = {
+        name: data[name]
+        for name in Process._fields
+        if data["source"] == "bdd" and name in options and isinstance(data.get(name), int | float)
+    }
+    swept = {axis.removeprefix("assumed_"): point[axis] for axis in _TRACKER_AXES if axis in point}
+    return {**told, **spec, **{name: value for name, value in swept.items() if name in options}}
+
+
+def _identity(
+    config: Mapping[str, Any], tracker: dict[str, Any], data: dict[str, Any], known: bool
+) -> str:
+    """A hash of all that decides a result, down to the code, so that no stale result is reused."""
+    files = [data.get("path"), tracker.get("checkpoint")]
+    if "_target_" in tracker:
+        try:
+            files.append(inspect.getfile(inspect.unwrap(get_object(tracker["_target_"]))))
+        except (ImportError, ValueError, TypeError) as error:
+            raise InputError(
+                f"cannot import _target_ {tracker['_target_']}: {error.__cause__ or error}"
+            ) from error
+    elif files[1] is None:
+        files.append(shipped_checkpoint(tracker["method"]))
+    paths = [Path(file).expanduser() for file in files if file]
+    stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in paths if path.is_file()]
+    settings = {key: value for key, value in data.items() if key not in ("train", "cache_dir")}
+    run = [config[key] for key in ("seed", "trials", "search_trials", "compile")]
+    text = json.dumps([tracker, settings, known, run, stamps, _code_digest()], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+@cache
+def _code_digest() -> str:
+    package = Path(__file__).parents[1]
+    folders = ("channel", "data", "inference", "trackers")
+    sources = [file for folder in folders for file in sorted((package / folder).glob("*.py"))]
+    sources += [package / "evaluation" / f"{name}.py" for name in ("metrics", "scoring", "wiener")]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()

@@ -1,0 +1,143 @@
+"""Run an experiment's jobs through Lightning's test loop, saving each as it ends."""
+
+import json
+from collections import defaultdict
+from collections.abc import Mapping
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.utils import instantiate
+from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor
+from torch.utils.data import DataLoader
+from tqdm import tqdm
+
+from unfolded_bdd.data.dataset import Batch, ChannelBatches
+from unfolded_bdd.data.settings import settings_for
+from unfolded_bdd.errors import require, require_count
+from unfolded_bdd.evaluation import metrics
+from unfolded_bdd.evaluation.engine import make_trainer
+from unfolded_bdd.evaluation.figures import check_figure
+from unfolded_bdd.evaluation.plan import Job, plan, studies_of
+from unfolded_bdd.evaluation.report import write_report
+from unfolded_bdd.evaluation.scoring import Row, Runner, runner_for, score
+from unfolded_bdd.evaluation.wiener import wiener_runner
+from unfolded_bdd.io.files import reading, require_version, write_json
+from unfolded_bdd.io.results import RESULT_VERSION
+from unfolded_bdd.loading import load_tracker
+
+
+class _Scorer(LightningModule):
+    """Collects one row per trial, and the means over trials of what changes from block to block."""
+
+    def __init__(self, run: Runner, tracker: object) -> None:
+        super().__init__()
+        self.run, self.tracker = run, tracker  # as a submodule, the tracker follows the device
+        self.rows: list[Row] = []
+        self.traces: dict[str, list[Tensor]] = defaultdict(list)
+
+    def test_step(self, batch: Batch, batch_index: int) -> None:
+        rows, output = score(self.run, batch)
+        self.rows += rows
+        channel = torch.as_tensor(getattr(output, "channel", output)).to(batch.H.device)
+        traces = {"nrmse": metrics.block_errors(channel, batch.H), "truth": batch.truth}
+        for name, values in {**getattr(output, "parameters", {}), **traces}.items():
+            self.traces[name].append(torch.as_tensor(values).cpu().double())
+
+    def result(self) -> dict[str, Any]:
+        traces = {name: torch.cat(parts).nanmean(0).tolist() for name, parts in self.traces.items()}
+        return {"format_version": RESULT_VERSION, "rows": self.rows, "traces": traces}
+
+
+def evaluate(config: dict[str, Any]) -> dict[str, Any] | None:
+    """Run this shard's unfinished jobs. Whichever shard ends last writes and returns the summary."""
+    require_count("shards", config["shards"])
+    require_count("shard", config["shard"], 0, config["shards"] - 1)
+    jobs, output = plan(config), Path(config["output_dir"]).expanduser()
+    for name, study in studies_of(config).items():
+        check_figure(name, study)
+    distinct = list({job.identity: job for job in jobs}.values())
+    for job in distinct:  # a bad option or checkpoint fails now, not an hour into the sweep
+        for spec in _candidates(job):
+            _build(spec, compile=False)
+    trainer = make_trainer(
+        config["trainer"],
+        default_root_dir=output,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        inference_mode=False,
+    )
+    require(trainer.world_size == 1, "evaluate runs on one device; split a sweep with shards=N")
+
+    def saved(job: Job) -> Path:
+        return output / "points" / f"{job.identity}.json"
+
+    own = distinct[config["shard"] :: config["shards"]]
+    pending = [job for job in own if not saved(job).exists()]
+    done = len(own) - len(pending)
+    with tqdm(pending, total=len(own), initial=done, unit="job", leave=False, delay=1) as progress:
+        for job in progress:
+            progress.set_description(f"{job.study} {_describe(job.point)} {job.label}", False)
+            write_json(saved(job), _run_job(job, config, trainer))
+    if not all(saved(job).exists() for job in distinct):
+        print(f"Shard {config['shard']} is done; the last shard to end writes the report.")
+        return None
+    return write_report(config, [(job, _read_point(saved(job))) for job in jobs], output)
+
+
+def _describe(point: Mapping[str, Any]) -> str:
+    return " ".join(f"{axis}={value}" for axis, value in point.items())
+
+
+def _read_point(path: Path) -> dict[str, Any]:
+    with reading(path, "a finished point; delete it"):
+        result = dict(json.loads(path.read_text(encoding="utf-8")))
+    require_version(path, result.get("format_version"), RESULT_VERSION)
+    return result
+
+
+def _candidates(job: Job) -> list[dict[str, Any]]:
+    """The job's tracker, once for each combination of the option values under its "search"."""
+    spec = dict(job.tracker)
+    search = spec.pop("search", {})
+    valid = isinstance(search, dict) and all(isinstance(v, list) and v for v in search.values())
+    require(valid, f"trackers.{job.label}.search must map options to lists of values")
+    return [spec | dict(zip(search, values, strict=True)) for values in product(*search.values())]
+
+
+def _build(spec: dict[str, Any], compile: bool) -> Any:
+    if "_target_" in spec:
+        tracker = instantiate(spec, _convert_="all")
+        require(
+            callable(tracker), f"{spec['_target_']} must build a callable: tracker(Y, P, noise_var)"
+        )
+        return tracker
+    if spec["method"] == "wiener":
+        return None
+    return load_tracker(**{"compile": compile and spec["method"] == "unfolded", **spec})
+
+
+def _run_job(job: Job, config: Mapping[str, Any], trainer: Trainer) -> dict[str, Any]:
+    def test(spec: dict[str, Any], split: str, trials: int) -> _Scorer:
+        settings = settings_for(job.data, split)
+        batches = ChannelBatches(settings, config["seed"], split, trials, config["batch_size"])
+        tracker = _build(spec, config["compile"])
+        run = (
+            wiener_runner(batches.source)
+            if tracker is None
+            else runner_for(tracker, job.known_noise)
+        )
+        scorer = _Scorer(run, tracker)
+        trainer.test(scorer, DataLoader(batches, batch_size=None), verbose=False)
+        return scorer
+
+    def validation_error(spec: dict[str, Any]) -> float:
+        return sum(row["tnrmse"] for row in test(spec, "validation", config["search_trials"]).rows)
+
+    candidates = _candidates(job)
+    best = min(candidates, key=validation_error) if len(candidates) > 1 else candidates[0]
+    found = {name: best[name] for name in job.tracker.get("search", {})}
+    return test(best, "test", config["trials"]).result() | {"found": found}

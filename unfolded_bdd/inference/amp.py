@@ -1,0 +1,34 @@
+"""Approximate message passing with the mixture denoiser, one row per receive beam."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.inference.lmmse import TINY, pool
+from unfolded_bdd.inference.mixture import Gaussian, Mixture, moments, update
+from unfolded_bdd.inference.planes import energy, multiply
+
+
+def iterate(
+    received: Tensor, operator: Tensor, noise_var: Tensor, prior: Mixture, damping: float
+) -> Iterator[tuple[Gaussian, Gaussian]]:
+    """Yield the pseudo-observation and the estimate of each iteration, without end.
+
+    `received` [trial, rx, 2, pilot] = x Phi + noise, where `operator` is the real form of Phi,
+    whose entries have variance 1/tx. The pseudo-observation's variance comes from the residual.
+    """
+    tx, pilots = prior.mean.shape[-1], received.shape[-1]
+    load = tx / pilots
+    mean = moments(prior).mean
+    error = received - multiply(mean, operator)
+    while True:
+        variance = load * torch.maximum(pool(energy(error), True), noise_var) + TINY
+        observation = Gaussian(mean + load * multiply(error, operator.mT), variance)
+        estimate = moments(update(prior, observation))
+        yield observation, estimate
+        onsager = load * pool(estimate.variance, True) / variance * error
+        corrected = received - multiply(estimate.mean, operator) + onsager
+        # The bound only keeps a diverging run finite.
+        mean = torch.lerp(mean, estimate.mean, damping).clamp(-1e6, 1e6)
+        error = torch.lerp(error, corrected, damping).clamp(-1e6, 1e6)

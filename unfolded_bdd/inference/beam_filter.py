@@ -1,0 +1,170 @@
+"""A filter that learns each beam's power and dynamics online, on an oversampled beam grid.
+
+One block is: forecast each beam; take an LMMSE step with one variance per beam; let a network
+revise each beam's prior from what the other beams leave unexplained; take the final LMMSE step.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_bdd.inference import autoregression, gaussian
+from unfolded_bdd.inference.autoregression import History
+from unfolded_bdd.inference.lmmse import NoiseEvidence
+from unfolded_bdd.inference.networks import HIDDEN, BeamNetwork
+from unfolded_bdd.inference.planes import abs2
+from unfolded_bdd.inference.statistics import newest_weight
+
+
+class Conditions(NamedTuple):
+    """What a block offers as a whole. Each field is [trial, 1, 1]."""
+
+    floor: Tensor  # the variance to which the pilots could measure one beam on its own
+    rank: Tensor  # effective number of pilots per transmit antenna
+    repetition: Tensor  # overlap with the last block's pilots; 1 if they are the same
+
+
+class Averages(NamedTuple):
+    """Running means, each [trial, rx, beam]."""
+
+    power: Tensor
+    innovation: Tensor  # the variance that would have matched the forecast's error
+    surprise: Tensor  # the same by EM, over a few blocks only
+
+
+class BeamMemory(NamedTuple):
+    """What the filter carries between blocks."""
+
+    history: History
+    averages: Averages
+    variance: Tensor  # [trial, rx, beam], of the last estimate
+    hidden: Tensor  # [trial, rx, beam, HIDDEN]
+
+
+class Evidence(NamedTuple):
+    """One block: received = x matrix + noise. The scalars are [trial, 1, 1]."""
+
+    received: Tensor  # complex [trial, rx, pilot]
+    matrix: Tensor  # complex [trial or 1, beam, pilot]
+    noise_var: Tensor
+    observed: Tensor
+    blocks: Tensor  # observed before this one
+    level: Tensor  # running mean power of the channel
+    conditions: Conditions
+
+
+class Filtered(NamedTuple):
+    """The estimate, each beam's share of the error variance, and what was learned."""
+
+    mean: Tensor
+    variance: Tensor
+    memory: BeamMemory
+    noise: NoiseEvidence
+
+
+class BeamFilter(nn.Module):
+    """Untrained, it is a plain forecast and LMMSE step: the networks only supply corrections."""
+
+    def __init__(self, lags: int, neighbours: bool) -> None:
+        super().__init__()
+        self.lags, self.neighbours = lags, neighbours
+        self.forecaster = BeamNetwork(own=14, shared=HIDDEN, outputs=4)
+        self.denoiser = BeamNetwork(own=6, shared=3, outputs=4)
+        # Forgetting rates of the Gram matrix and the `Averages`, and the ridge and sharing weights.
+        self.logit_rates = nn.Parameter(torch.tensor([0.07, 0.05, 0.05, 0.25]).logit())
+        self.log_ridge = nn.Parameter(torch.tensor([0.2, 0.3]).log())
+
+    def begin(self, power: Tensor, like: Tensor) -> BeamMemory:
+        """Equal beams of `power` [trial, 1, 1] with no past; `like` is complex [trial, rx, beam]."""
+        past = like.new_zeros(*like.shape, self.lags)
+        size = 1 + autoregression.regressors(past, self.neighbours).shape[-1]
+        flat = power.expand(like.shape)
+        history = History(past, like.new_zeros(*like.shape, size, size))
+        hidden = power.new_zeros(*like.shape, HIDDEN)
+        return BeamMemory(history, Averages(flat, flat, flat), flat, hidden)
+
+    def forward(self, block: Evidence, memory: BeamMemory) -> Filtered:
+        """Filter one block."""
+        inputs = autoregression.regressors(memory.history.past, self.neighbours)
+        forecast, prior, hidden = self._forecast(block, memory, inputs)
+        noise_var = block.noise_var[..., None]
+        first = gaussian.fit(
+            block.received - forecast @ block.matrix, prior, block.matrix, noise_var
+        )
+        with torch.no_grad():
+            information = gaussian.information(first.factor, block.matrix)
+            noise = gaussian.noise_evidence(first.whitened, prior * information, noise_var)
+            # A beam that no pilot reaches has no information; this keeps its ratios finite.
+            information = information + 1e-6 / (prior + block.noise_var)
+            fitted = (prior * information).clamp(max=0.9999)
+
+        # Each beam's extrinsic observation is forecast + score / information.
+        leeway = (1 - fitted) / information
+        correction, misfit = prior * first.score, abs2(first.score) / information
+        seen = abs2(forecast + first.score / information) * information
+        powers = prior, leeway, abs2(forecast), abs2(correction), abs2(forecast + correction)
+        (keep, follow, widen, calibrate), revised_hidden = self.denoiser(
+            [*_log_ratios(powers, block), fitted],
+            torch.stack([(misfit + 0.1).log() / 2, (seen + 0.1).log() / 2, fitted], -1),
+            hidden,
+        )
+        centre = (1 + keep) * forecast + follow * correction
+        revised = prior * (3 * widen).exp()
+        final = gaussian.fit(
+            block.received - centre @ block.matrix, revised, block.matrix, noise_var
+        )
+
+        mean = torch.where(block.observed, centre + revised * final.score, forecast)
+        variance = torch.where(block.observed, revised * leeway / (revised + leeway), prior)
+        rates = torch.sigmoid(self.logit_rates.to(prior))[:, None, None, None]
+        gram_weight, *weights = newest_weight(block.blocks + 1, rates, 1.0) * block.observed
+        matched = prior * misfit.clamp(max=100)
+        newest = abs2(mean) + variance, matched, abs2(mean - forecast) + variance
+        ceiling = block.level * mean[0].numel() * 10
+        averages = (
+            torch.minimum(old + weight * (new - old), ceiling)
+            for old, new, weight in zip(memory.averages, newest, weights, strict=True)
+        )
+        memory = BeamMemory(
+            autoregression.record(memory.history, inputs, mean, gram_weight),
+            Averages(*averages),
+            variance,
+            torch.where(block.observed[..., None], revised_hidden, memory.hidden),
+        )
+        return Filtered(mean, variance.detach() * (2 * calibrate).exp(), memory, noise)
+
+    def _forecast(
+        self, block: Evidence, memory: BeamMemory, inputs: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Each beam's prior mean and variance, and its hidden values."""
+        averages, conditions = memory.averages, block.conditions
+        ridge_weight, sharing = self.log_ridge.to(memory.variance).exp().unbind()
+        doubt = memory.variance + averages.power / (block.blocks + 1) + 1e-3 * conditions.floor
+        guess = autoregression.forecast(inputs, memory.history.gram, ridge_weight * doubt, sharing)
+        powers = abs2(guess.full), abs2(inputs[..., 0]), abs2(guess.full - guess.first_order)
+        features = [
+            *_log_ratios((*powers, memory.variance, *averages), block),
+            guess.unexplained.log() / 2,
+            guess.coherence,
+            guess.pooled_coherence,
+            (block.blocks + 1).rsqrt(),
+            conditions.rank.log() / 2,
+            conditions.repetition,
+            *_log_ratios([block.level], block),
+        ]
+        (full, first, pooled, widen), hidden = self.forecaster(
+            features, memory.hidden, memory.hidden
+        )
+        mean = (1 + full) * guess.full + first * guess.first_order + pooled * guess.pooled
+        # A forecast with far more power than the channel has is an unstable fit, so it is cut back.
+        excess = abs2(mean.detach()).mean((1, 2), keepdim=True) / (2 * block.level)
+        base = (averages.innovation * averages.surprise + 1e-30).sqrt() + 0.01 * conditions.floor
+        return mean * excess.clamp_min(1).rsqrt(), base * (2 * widen).exp(), hidden
+
+
+def _log_ratios(powers: Sequence[Tensor], block: Evidence) -> list[Tensor]:
+    """Powers relative to the noise floor, which counts as no lower than 30 dB under the level."""
+    reference = block.conditions.floor + 1e-3 * block.level
+    return [0.3 * (power / reference + 0.01).log() for power in powers]

@@ -1,0 +1,57 @@
+"""The LMMSE step for a prior with one variance per element, by a Cholesky factor per row."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.inference.lmmse import NoiseEvidence
+from unfolded_bdd.inference.planes import abs2, trial_sum
+
+
+class Fit(NamedTuple):
+    """With S the covariance of a row's residual e, and a_n the pilots' response to element n:
+
+    the posterior mean moves by variance * score, and its variance is variance * (1 - variance *
+    information).
+    """
+
+    score: Tensor  # a_n^H S^-1 e, complex [trial, rx, element]
+    whitened: Tensor  # S^-1 e, complex [trial, rx, pilot]
+    factor: Tensor  # Cholesky factor of S [trial, rx, pilot, pilot]
+
+
+def factorise(signal_covariance: Tensor, noise_var: Tensor) -> Tensor:
+    """Cholesky factor of `signal_covariance` [trial, rx, n, n] + noise_var I.
+
+    The diagonal grows by a few roundings of its own size, so that the factor exists at any SNR.
+    """
+    diagonal = signal_covariance.diagonal(dim1=-2, dim2=-1).real
+    rounding = 4 * diagonal.shape[-1] * torch.finfo(diagonal.dtype).eps
+    loading = noise_var[..., 0] + rounding * diagonal.detach().amax(-1, keepdim=True)
+    loaded = signal_covariance + torch.diag_embed(loading.expand_as(diagonal))
+    factor: Tensor = torch.linalg.cholesky_ex(loaded).L
+    return factor
+
+
+def fit(error: Tensor, variance: Tensor, matrix: Tensor, noise_var: Tensor) -> Fit:
+    """Explain `error` [trial, rx, pilot] = x matrix + noise, for x of `variance` [trial, rx, n]."""
+    covariance = (matrix.mT[:, None] * variance[:, :, None]).flatten(1, 2) @ matrix.conj()
+    factor = factorise(covariance.unflatten(1, (error.shape[1], -1)), noise_var)
+    whitened = torch.cholesky_solve(error[..., None], factor)[..., 0]
+    return Fit(whitened @ matrix.mH, whitened, factor)
+
+
+def information(factor: Tensor, matrix: Tensor) -> Tensor:
+    """a_n^H S^-1 a_n for each element: real [trial, rx, element]."""
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    responses = (inverse.flatten(1, 2) @ matrix.mT).unflatten(1, (factor.shape[1], -1))
+    return torch.view_as_real(responses).square().sum(-3).sum(-1)
+
+
+def noise_evidence(whitened: Tensor, fitted: Tensor, noise_var: Tensor) -> NoiseEvidence:
+    """Evidence from S^-1 e and from the dimensions that the fit used, summed from `fitted`."""
+    dimensions = whitened[0].numel()
+    left = (dimensions - trial_sum(fitted)).clamp_min(0)
+    return NoiseEvidence(noise_var.square() * trial_sum(abs2(whitened)), left)

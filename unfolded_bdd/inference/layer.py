@@ -1,0 +1,103 @@
+"""One VAMP iteration as a module. Analytic and learned trackers are stacks of it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_bdd.inference import lmmse
+from unfolded_bdd.inference.lmmse import TINY, Measurement, Message
+from unfolded_bdd.inference.mixture import Gaussian, Mixture, moments, update
+
+# The denoiser's mean slope must stay below 1 for the extrinsic variance to be positive.
+MAX_SLOPE = 0.95
+# A damped step may raise a receive beam's residual energy by this factor before it is cut short.
+MAX_GROWTH = 1.2
+
+
+class LayerOutput(NamedTuple):
+    """Everything one iteration computes."""
+
+    observation: Gaussian  # the LMMSE step's extrinsic message, which the denoiser sees
+    posterior: Mixture
+    estimate: Gaussian  # moments of the posterior
+    message: Message  # the denoiser's damped extrinsic message, for the next layer
+
+
+class Knobs(NamedTuple):
+    """A layer's scalars. Each is 1 in plain VAMP."""
+
+    mean_damping: Tensor  # share of the new extrinsic mean in the message
+    variance_damping: Tensor  # the same for its variance
+    step: Tensor  # factor on the LMMSE correction
+    observation_gain: Tensor  # factor on the variance that the denoiser is told
+    message_gain: Tensor  # factor on the variance that the next LMMSE step is told
+
+
+class VampLayer(nn.Module):
+    """The exact LMMSE step, then the exact mixture denoiser, then damping.
+
+    Args:
+        damping: share of the new message that is kept before training; 1 is no damping.
+        per_beam: one extrinsic variance per receive beam, in place of the paper's single one.
+        adaptive_damping: shorten a step that would move the message away from the pilots.
+    """
+
+    def __init__(self, damping: float, per_beam: bool, adaptive_damping: bool) -> None:
+        super().__init__()
+        self.damping, self.per_beam, self.adaptive_damping = damping, per_beam, adaptive_damping
+        # Logarithms of the factors by which training has moved each of the `Knobs`.
+        self.log_factors = nn.Parameter(torch.zeros(len(Knobs._fields)))
+
+    def knobs(self, like: Tensor) -> Knobs:
+        """The scalars in effect, with the dtype and device of `like`."""
+        mean, variance, *rest = self.log_factors.to(like).exp().unbind()
+        # The variance is a convex mix, so that it stays positive; the mean may overshoot.
+        return Knobs(self.damping * mean, (self.damping * variance).clamp(max=1), *rest)
+
+    def forward(
+        self,
+        message: Message,
+        prior: Mixture,
+        measurement: Measurement,
+        brake: Tensor | float = 1.0,
+    ) -> LayerOutput:
+        """Run one iteration. `brake` multiplies the damping factors, per trial if a tensor."""
+        knobs = self.knobs(message.mean)
+        linear = lmmse.extrinsic(message, measurement, knobs.step)
+        observation = Gaussian(linear.mean, knobs.observation_gain * linear.variance)
+
+        posterior = update(prior, observation)
+        estimate = moments(posterior)
+        slope = lmmse.pool(estimate.variance, self.per_beam) / observation.variance
+        slope = slope.clamp(max=MAX_SLOPE)
+        mean = (estimate.mean - slope * observation.mean) / (1 - slope)
+        variance = knobs.message_gain * observation.variance * slope / (1 - slope)
+        proposal = lmmse.message_from(Gaussian(mean, variance), measurement)
+
+        share = brake * knobs.mean_damping
+        if self.adaptive_damping:
+            share = _safe_share(message.residual, proposal.residual, share)
+        damped = Message(  # the bounds only keep a diverging undamped run finite
+            _mix(message.mean, mean, share).clamp(-1e8, 1e8),
+            _mix(message.variance, variance, brake * knobs.variance_damping).clamp(TINY, 1e12),
+            _mix(message.residual, proposal.residual, share).clamp(-1e8, 1e8),
+        )
+        return LayerOutput(observation, posterior, estimate, damped)
+
+
+def _safe_share(old: Tensor, new: Tensor, share: Tensor) -> Tensor:
+    """`share`, or, in a receive beam whose residual it would inflate, the one that minimises it."""
+
+    def dot(first: Tensor, second: Tensor) -> Tensor:
+        return (first * second).sum((-2, -1), keepdim=True)
+
+    old, change = old.detach(), (new - old).detach()
+    descent, length = -dot(old, change), dot(change, change) + TINY**2
+    growth = share * (share * length - 2 * descent)
+    inflates = growth > (MAX_GROWTH - 1) * dot(old, old)
+    return torch.where(inflates, (descent / length).clamp_min(0), share)
+
+
+def _mix(old: Tensor, new: Tensor, share: Tensor) -> Tensor:
+    return (1 - share) * old + share * new

@@ -1,0 +1,132 @@
+"""The Bernoulli-Gaussian-mixture belief about each beam: predict, update, merge."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.inference.planes import energy
+
+# Weights stop at exp(-40): far below rounding, yet their products never become denormal.
+LOG_WEIGHT_FLOOR = -40.0
+
+
+class Gaussian(NamedTuple):
+    """Independent complex Gaussians: an estimate, or a message between the halves of a layer."""
+
+    mean: Tensor  # [trial, rx, 2, tx]
+    variance: Tensor  # [trial, rx or 1, 1, tx or 1]
+
+
+class Mixture(NamedTuple):
+    """Component 0 is the spike at zero (mean and variance 0); the rest run oldest to newest."""
+
+    log_weight: Tensor  # [trial, component, rx, 1, tx]
+    mean: Tensor  # [trial, component, rx, 2, tx]
+    variance: Tensor  # [trial, component, rx, 1, tx]
+
+
+class BddParameters(NamedTuple):
+    """The birth-death-drift process. Each field is [trial, 1, 1, 1]."""
+
+    birth_rate: Tensor
+    death_rate: Tensor
+    alpha: Tensor
+    power: Tensor  # variance of an active beam, 1/eta
+
+
+class SparseParameters(NamedTuple):
+    """A static Bernoulli-Gaussian prior. Each field is [trial, 1, 1, 1]."""
+
+    activity: Tensor  # probability that a beam is not zero
+    power: Tensor
+
+
+def safe_log(probability: Tensor) -> Tensor:
+    """Logarithm with a finite value and gradient at 0."""
+    return probability.clamp_min(1e-17).log()
+
+
+def bernoulli_gaussian(parameters: SparseParameters, rx: int, tx: int, slabs: int = 1) -> Mixture:
+    """The static prior, with its Gaussian split into `slabs` equal components."""
+    activity, power = parameters
+    weight = torch.stack([1 - activity] + [activity / slabs] * slabs, 1)
+    variance = torch.stack([torch.zeros_like(power)] + [power] * slabs, 1)
+    mean = power.new_zeros(len(power), slabs + 1, rx, 2, tx)
+    shape = (-1, -1, rx, 1, tx)
+    return Mixture(safe_log(weight).expand(shape), mean, variance.expand(shape))
+
+
+def steady_state(parameters: BddParameters) -> SparseParameters:
+    """The marginal of one block. With both rates 0 any activity is steady; 1/2 is used."""
+    birth, death = parameters.birth_rate + 1e-17, parameters.death_rate + 1e-17
+    return SparseParameters(birth / (birth + death), parameters.power)
+
+
+def drift_variance(variance: Tensor, alpha: Tensor, power: Tensor) -> Tensor:
+    """Variance of a surviving beam one block later."""
+    return (1 - alpha.square()) * power + alpha.square() * variance
+
+
+def zero_routes(previous: Mixture, parameters: BddParameters) -> tuple[Tensor, Tensor]:
+    """Prior probability that a beam stays at zero, and that it dies. Each is [trial, rx, 1, tx]."""
+    weight = previous.log_weight.exp()
+    stays = weight[:, 0] * (1 - parameters.birth_rate)
+    return stays, weight[:, 1:].sum(1) * parameters.death_rate
+
+
+def predict(previous: Mixture, parameters: BddParameters) -> Mixture:
+    """The next block's prior: old components drift, and a last one is added for a birth."""
+    birth, death, alpha, power = (value[:, None] for value in parameters)
+    stays, dies = zero_routes(previous, parameters)
+    spike_mean, spike_variance = previous.mean[:, :1], previous.variance[:, :1]
+    log_weight = [
+        safe_log(stays + dies)[:, None],
+        previous.log_weight[:, 1:] + safe_log(1 - death),
+        previous.log_weight[:, :1] + safe_log(birth),
+    ]
+    mean = [spike_mean, alpha * previous.mean[:, 1:], spike_mean]
+    drifted = drift_variance(previous.variance[:, 1:], alpha, power)
+    variance = [spike_variance, drifted, spike_variance + power]
+    log_weights = torch.cat(log_weight, 1).clamp_min(LOG_WEIGHT_FLOOR)
+    return Mixture(log_weights, torch.cat(mean, 1), torch.cat(variance, 1))
+
+
+def update(prior: Mixture, observation: Gaussian) -> Mixture:
+    """The exact posterior given `observation.mean` = x + noise of `observation.variance`."""
+    noise = observation.variance[:, None]
+    total = prior.variance + noise
+    residual = observation.mean[:, None] - prior.mean
+    log_joint = prior.log_weight - total.log() - energy(residual) / total
+    gain = prior.variance / total
+    return Mixture(_normalise(log_joint), prior.mean + gain * residual, gain * noise)
+
+
+def moments(mixture: Mixture) -> Gaussian:
+    """Mean and variance of each beam."""
+    weight = mixture.log_weight.exp()
+    mean = (weight * mixture.mean).sum(1)
+    spread = mixture.variance + energy(mixture.mean - mean[:, None])
+    return Gaussian(mean, (weight * spread).sum(1))
+
+
+def merge(mixture: Mixture, cap: int | None) -> Mixture:
+    """Moment-match the oldest Gaussians into one, leaving at most `cap`. None keeps them all."""
+    components = mixture.log_weight.shape[1]
+    if cap is None or components - 1 <= cap:
+        return mixture
+    end = components - cap + 1
+    old = Mixture(*(field[:, 1:end] for field in mixture))
+    log_total = old.log_weight.logsumexp(1)
+    matched = moments(old._replace(log_weight=old.log_weight - log_total[:, None]))
+    return Mixture(
+        *(
+            torch.cat([field[:, :1], merged[:, None], field[:, end:]], 1)
+            for field, merged in zip(mixture, (log_total, *matched), strict=True)
+        )
+    )
+
+
+def _normalise(log_weight: Tensor) -> Tensor:
+    shifted = (log_weight - log_weight.detach().amax(1, keepdim=True)).clamp_min(LOG_WEIGHT_FLOOR)
+    return shifted - shifted.exp().sum(1, keepdim=True).log()

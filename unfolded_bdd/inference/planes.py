@@ -1,0 +1,61 @@
+"""Complex arrays stored as a real and an imaginary plane, which `torch.compile` can fuse.
+
+The tensors of the VAMP layers have four axes, [trial, rx, plane, tx]. A complex quantity has 2
+planes; a real one has 1; anything shared along an axis has length 1 there and broadcasts.
+"""
+
+import torch
+from torch import Tensor
+
+
+def to_planes(values: Tensor) -> Tensor:
+    """Complex [..., n] to real [..., 2, n]."""
+    return torch.view_as_real(values.resolve_conj()).mT.contiguous()
+
+
+def to_complex(planes: Tensor) -> Tensor:
+    """Real [..., 2, n] to complex [..., n]."""
+    return torch.view_as_complex(planes.mT.clone(memory_format=torch.contiguous_format))
+
+
+def energy(planes: Tensor) -> Tensor:
+    """Squared magnitude: [..., 2, n] to [..., 1, n]."""
+    return planes.square().sum(-2, keepdim=True)
+
+
+def abs2(values: Tensor) -> Tensor:
+    """Squared magnitude of a complex tensor. Unlike `abs`, it is smooth at 0."""
+    return (values * values.conj()).real
+
+
+def adjoint(planes: Tensor) -> Tensor:
+    """Conjugate transpose: [..., m, 2, n] to [..., n, 2, m]."""
+    return planes.transpose(-1, -3) * _signs(planes)
+
+
+def real_operator(planes: Tensor) -> Tensor:
+    """A complex matrix [trial, m, 2, n] as the real [trial, 2m, 2n] that `multiply` takes.
+
+    The transpose of the result is the operator of the conjugate transpose.
+    """
+    times_minus_i = planes.flip(-2) * _signs(planes)
+    return torch.cat([planes, -times_minus_i], -3).flatten(-2)
+
+
+def _signs(like: Tensor) -> Tensor:
+    return torch.arange(1, -2, -2, dtype=like.dtype, device=like.device)[:, None]
+
+
+def multiply(planes: Tensor, operator: Tensor) -> Tensor:
+    """Each row of [trial, rx, 2, m] times a complex matrix, giving [trial, rx, 2, n]."""
+    return (planes.flatten(-2) @ operator).unflatten(-1, (2, -1))
+
+
+def trial_sum(values: Tensor) -> Tensor:
+    """Sum over everything but the trial axis, giving [trial, 1, 1, 1]."""
+    return values.flatten(1).sum(1).view(-1, 1, 1, 1)
+
+
+def trial_mean(values: Tensor) -> Tensor:
+    """Mean over everything but the trial axis, giving [trial, 1, 1, 1]."""
+    return values.flatten(1).mean(1).view(-1, 1, 1, 1)

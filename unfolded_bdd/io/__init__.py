@@ -1,0 +1,1 @@
+"""Users' array files, results, checkpoints and saved states."""

@@ -1,0 +1,42 @@
+"""Write a tracker's output as .npz, MATLAB or HDF5."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.io
+
+from unfolded_bdd.errors import require, require_choice
+from unfolded_bdd.io.files import PathLike, writing
+
+RESULT_VERSION = 1
+
+
+def check_output(output: PathLike, *inputs: PathLike | None) -> None:
+    """Refuse, before any work, an output of unknown type or one that is also an input."""
+    target = Path(output).expanduser()
+    require_choice(
+        "the output's extension", target.suffix.lower(), (".npz", ".mat", ".h5", ".hdf5")
+    )
+    require(not target.is_dir(), f"the output {output} is a folder")
+    for source in (Path(path).expanduser() for path in inputs if path is not None):
+        same = target.exists() and source.exists() and target.samefile(source)
+        require(not same, f"the output {output} would overwrite the input {source}")
+
+
+def write_result(path: PathLike, arrays: Mapping[str, Any]) -> None:
+    """Write `arrays` and the format version, in the format that the extension names."""
+    content = {**arrays, "format_version": RESULT_VERSION}
+    suffix = Path(path).suffix.lower()
+    with writing(path) as temporary, temporary.open("w+b") as stream:
+        if suffix == ".npz":
+            np.savez(stream, **content)
+        elif suffix == ".mat":
+            largest = max(np.asarray(value).nbytes for value in content.values())
+            require(largest < 2**31, "a .mat output holds at most 2 GiB per array; use .h5")
+            scipy.io.savemat(stream, content)
+        else:
+            with h5py.File(stream, "w") as root:
+                root.update(content)

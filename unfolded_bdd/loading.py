@@ -1,0 +1,44 @@
+"""`load_tracker`: a method's name, and perhaps a checkpoint, to a tracker that is ready to run."""
+
+from typing import Any
+
+from unfolded_bdd.errors import require, require_choice
+from unfolded_bdd.io.checkpoints import restore_tracker, shipped_checkpoint
+from unfolded_bdd.io.files import PathLike
+from unfolded_bdd.trackers.base import Tracker
+from unfolded_bdd.trackers.compiled import compile_tracker
+from unfolded_bdd.trackers.registry import METHODS, build_tracker
+
+
+def load_tracker(
+    method: str,
+    checkpoint: PathLike | None = None,
+    compile: bool = False,
+    *,
+    trained: bool = True,
+    **options: Any,
+) -> Tracker:
+    """Build a tracker with frozen weights.
+
+    Args:
+        method: a name from docs/interface.md, such as "unfolded" or "bdd_vamp_em".
+        checkpoint: for `unfolded` and `adaptive`, a file to use in place of the shipped one.
+        compile: run `unfolded` through `torch.compile`. Other methods warn and run eagerly.
+        trained: False gives `unfolded` or `adaptive` as they are before training.
+        options: the method's options, which override those of the checkpoint.
+
+    Raises:
+        InputError: for an unknown method or option, or a checkpoint that cannot be used.
+    """
+    require_choice("method", method, METHODS)
+    if METHODS[method].trainable and trained:
+        tracker = restore_tracker(checkpoint or shipped_checkpoint(method), method, options)
+    else:
+        require(
+            checkpoint is None, f"{'' if trained else 'untrained '}{method} takes no checkpoint"
+        )
+        tracker = build_tracker(method, options)
+    tracker.eval().requires_grad_(False)
+    if compile:
+        compile_tracker(tracker)
+    return tracker

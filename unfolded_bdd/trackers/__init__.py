@@ -1,0 +1,1 @@
+"""One `Tracker` interface, and one file per family of methods."""

@@ -1,0 +1,137 @@
+"""`adaptive`: a beam filter that learns the channel's structure, backed by a BDD stack."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.channel.beamspace import dft
+from unfolded_bdd.errors import require_choice, require_count
+from unfolded_bdd.inference.beam_filter import (
+    BeamFilter,
+    BeamMemory,
+    Conditions,
+    Evidence,
+    Filtered,
+)
+from unfolded_bdd.inference.lmmse import NoiseEvidence, Spectrum
+from unfolded_bdd.inference.mixture import steady_state
+from unfolded_bdd.inference.networks import Perceptron
+from unfolded_bdd.inference.planes import abs2, to_complex, to_planes, trial_mean
+from unfolded_bdd.inference.trees import choose
+from unfolded_bdd.trackers.base import Tracker
+from unfolded_bdd.trackers.bdd import BddMemory, BddVampEm, UnfoldedOptions
+from unfolded_bdd.trackers.records import Block, Update
+
+_SPARSE_STACK = UnfoldedOptions(layers=5, damping=0.9)
+_UNTRAINED_LOGIT = -2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdaptiveOptions:
+    """Options of `adaptive`. A checkpoint is trained for one choice of them."""
+
+    oversampling: int = 2  # beams per transmit antenna
+    lags: int = 4
+    neighbours: bool = True  # also predict from the adjacent receive beams
+
+    def __post_init__(self) -> None:
+        require_count("oversampling", self.oversampling, 1, 4)
+        require_count("lags", self.lags, 1, 8)
+        require_choice("neighbours", self.neighbours, (True, False))
+
+
+class AdaptiveMemory(NamedTuple):
+    """Both experts' memories, and the last observed block's pilots and conditions."""
+
+    beams: BeamMemory
+    sparse: BddMemory
+    direction: Tensor  # Phi Phi^H at unit norm, complex [trial, tx, tx]
+    conditions: Conditions
+
+
+class _Pilots(NamedTuple):
+    spectrum: Spectrum
+    synthesis: Tensor  # [beam, tx]: from the oversampled grid to the DFT beams
+    matrix: Tensor  # synthesis Phi
+    direction: Tensor
+    rank: Tensor  # (sum of eigenvalues)^2 / sum of their squares, per antenna
+
+
+class Adaptive(Tracker):
+    """Mixes the beam filter with a BDD stack, which wins when the channel is sparse on the grid."""
+
+    def __init__(self, options: AdaptiveOptions) -> None:
+        super().__init__()
+        self.options = options
+        self.beams = BeamFilter(options.lags, options.neighbours)
+        self.sparse = BddVampEm(_SPARSE_STACK).requires_grad_(False)
+        self.gate = Perceptron(9, 1, width=16)
+
+    def prepare_pilots(self, planes: Tensor) -> _Pilots:
+        matrix = to_complex(planes)
+        tx, count = matrix.shape[1:]
+        synthesis = dft(tx, matrix, self.options.oversampling * tx).mH @ dft(tx, matrix)
+        gram = matrix @ matrix.mH
+        size = abs2(gram).sum((1, 2), keepdim=True).clamp_min(count**2 / tx)
+        spectrum, rank = self.sparse.prepare_pilots(planes), count**2 / (size * tx)
+        return _Pilots(spectrum, synthesis, synthesis @ matrix, gram * size.rsqrt(), rank)
+
+    def begin(self, block: Block) -> AdaptiveMemory:
+        pilots, signal = block.pilots, block.data.signal[..., 0]
+        trials, rx = block.data.received.shape[:2]
+        beams = self.beams.begin(signal, pilots.matrix.new_zeros(trials, rx, len(pilots.synthesis)))
+        sparse = self.sparse.begin(block._replace(pilots=pilots.spectrum))
+        direction = pilots.direction.new_zeros(trials, block.tx, block.tx)
+        return AdaptiveMemory(beams, sparse, direction, Conditions(signal, signal, 0 * signal))
+
+    def advance(self, block: Block, memory: AdaptiveMemory) -> Update:
+        data, pilots = block.data, block.pilots
+        noise_var, observed = data.noise_var[..., 0], data.observed[..., 0]
+        conditions = Conditions(
+            noise_var * len(pilots.synthesis) / data.received.shape[-1],
+            pilots.rank,
+            (pilots.direction * memory.direction.conj()).real.sum((1, 2), keepdim=True),
+        )
+        direction, conditions = choose(
+            observed, (pilots.direction, conditions), (memory.direction, memory.conditions)
+        )
+        history = data.level.blocks[..., 0], data.level.power[..., 0]
+        evidence = Evidence(
+            to_complex(data.received), pilots.matrix, noise_var, observed, *history, conditions
+        )
+        beams = self.beams(evidence, memory.beams)
+        sparse = self.sparse.advance(block._replace(pilots=pilots.spectrum), memory.sparse)
+
+        weight = self._sparse_weight(evidence, beams, sparse)
+        mean = torch.lerp(to_planes(beams.mean @ pilots.synthesis), sparse.mean, weight)
+        variance = torch.lerp(
+            trial_mean(beams.variance), trial_mean(sparse.variance), weight.detach()
+        )
+        noise = None
+        if sparse.evidence is not None:
+            pairs = zip(beams.noise, sparse.evidence, strict=True)
+            noise = NoiseEvidence(*(torch.lerp(first, second, weight) for first, second in pairs))
+        memory = AdaptiveMemory(beams.memory, sparse.memory, direction, conditions)
+        parameters = {**sparse.parameters, "sparse_weight": weight}
+        return Update(mean, variance, memory, parameters, sparse.iterations + 2, noise)
+
+    def _sparse_weight(self, block: Evidence, beams: Filtered, sparse: Update) -> Tensor:
+        """The BDD stack's share of the estimate, [trial, 1, 1, 1]."""
+        power, parameters = beams.memory.averages.power.detach(), sparse.memory.parameters
+        on_grid = power[..., :: self.options.oversampling]
+        features = (
+            (trial_mean(sparse.variance) / trial_mean(beams.memory.variance.detach())).log(),
+            3 * (trial_mean(on_grid) / trial_mean(power)).log(),
+            steady_state(parameters).activity.logit() / 2,
+            parameters.alpha,
+            parameters.death_rate.log() / 2,
+            (block.blocks + 1).rsqrt(),
+            (block.level / block.conditions.floor).log() / 3,
+            block.conditions.rank.log() / 2,
+            block.conditions.repetition,
+        )
+        inputs = torch.stack([feature.flatten() for feature in features], -1).nan_to_num()
+        logit: Tensor = _UNTRAINED_LOGIT + 4 * self.gate(inputs.clamp(-3, 3))
+        return logit.sigmoid().view(-1, 1, 1, 1)

@@ -1,0 +1,75 @@
+"""`amp_si`: AMP with side information from the previous block, with known parameters."""
+
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.inference import amp, mixture
+from unfolded_bdd.inference.mixture import BddParameters, Gaussian, Mixture
+from unfolded_bdd.inference.planes import real_operator, trial_sum
+from unfolded_bdd.inference.solver import settled
+from unfolded_bdd.inference.trees import choose
+from unfolded_bdd.trackers.base import Tracker
+from unfolded_bdd.trackers.level import UNOBSERVED_NOISE
+from unfolded_bdd.trackers.options import DampingOptions, StoppingOptions
+from unfolded_bdd.trackers.records import Block, Update
+from unfolded_bdd.trackers.told import ToldOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class AmpOptions(ToldOptions, DampingOptions, StoppingOptions):
+    """Options of `amp_si`."""
+
+    iterations: int = 100
+
+
+class AmpMemory(NamedTuple):
+    """The side information is the previous block's last pseudo-observation, with its variance."""
+
+    side_information: Gaussian
+    parameters: BddParameters
+
+
+def side_information_prior(memory: AmpMemory) -> Mixture:
+    """p(x_t | side information), where x_{t-1} is otherwise in the steady state."""
+    _, rx, _, tx = memory.side_information.mean.shape
+    steady = mixture.bernoulli_gaussian(mixture.steady_state(memory.parameters), rx, tx)
+    return mixture.predict(mixture.update(steady, memory.side_information), memory.parameters)
+
+
+class AmpSi(Tracker):
+    """AMP-SI with the BDD denoiser."""
+
+    learns = False
+
+    def __init__(self, options: AmpOptions) -> None:
+        super().__init__()
+        self.options = options
+
+    def prepare_pilots(self, planes: Tensor) -> Tensor:
+        return real_operator(planes)
+
+    def begin(self, block: Block) -> AmpMemory:
+        received = block.data.received
+        mean = received.new_zeros(*received.shape[:3], block.tx)
+        nothing = Gaussian(mean, torch.full_like(mean[..., :1, :1], UNOBSERVED_NOISE))
+        return AmpMemory(nothing, self.options.in_unit_of(block))
+
+    def advance(self, block: Block, memory: AmpMemory) -> Update:
+        data, options = block.data, self.options
+        prior = side_information_prior(memory)
+        steps = amp.iterate(data.received, block.pilots, data.noise_var, prior, options.damping)
+        kept = next(steps)
+        moving, count = torch.ones_like(data.observed), torch.ones_like(data.signal)
+        for newest in islice(steps, options.iterations - 1):
+            change = trial_sum((newest[1].mean - kept[1].mean).square())
+            kept, count = choose(moving, newest, kept), count + moving
+            moving = moving & ~settled(change, kept[1].variance, options.tolerance)
+            if not moving.any():
+                break
+        observation, estimate = kept
+        memory = memory._replace(side_information=observation)
+        return Update(*estimate, memory, memory.parameters._asdict(), count)

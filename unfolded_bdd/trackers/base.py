@@ -1,0 +1,249 @@
+"""The interface that every tracker shares: whole sequences, or one block at a time."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_bdd.channel.beamspace import dft, to_beams
+from unfolded_bdd.errors import InputError, require
+from unfolded_bdd.inference.planes import (
+    adjoint,
+    multiply,
+    real_operator,
+    to_complex,
+    to_planes,
+    trial_mean,
+)
+from unfolded_bdd.inference.trees import choose, map_tensors, select
+from unfolded_bdd.trackers.inputs import Array, Inputs, check_inputs
+from unfolded_bdd.trackers.level import Level, initial_level, learn_noise, normalise
+from unfolded_bdd.trackers.records import Block, Estimate, Output, State, Update, join
+
+_CHUNK_ELEMENTS = 2**21  # of rx x tx x max(tx, pilot) x trials, in one batch of a long input
+_FIRST_NOISE_PASSES = 5
+
+
+class _Sounding(NamedTuple):
+    """One block in real tensors only, which is what the compiler can work with."""
+
+    received: Tensor  # [trial, rx, pilot, 2]
+    pilots: Any
+    pilot_norm: Tensor
+    noise_std: Tensor | None  # [trial]
+    missing: Tensor  # [trial]
+    rx_dft: Tensor
+    tx_dft: Tensor
+    truth: Tensor | None
+
+
+class Tracker(nn.Module):
+    """Checks inputs, moves to beamspace and normalises; subclasses supply `begin` and `advance`."""
+
+    learns: bool = True  # false for a method that is told its parameters, and the noise variance
+    needs_truth: ClassVar[bool] = False
+    options: Any  # a frozen dataclass
+    anchor: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.method = type(self).__name__
+        self.register_buffer("anchor", torch.empty(0), persistent=False)  # follows `.to(device)`
+        self.compiled: dict[str, Callable[..., Any]] = {}  # versions of the two pure steps below
+        self._last_pilots: list[tuple[Tensor, Any, Tensor]] = []
+
+    def prepare_pilots(self, planes: Tensor) -> Any:
+        """Work that depends only on Phi [trial or 1, tx, 2, pilot]. The default makes it complex."""
+        return to_complex(planes)
+
+    def begin(self, block: Block) -> Any:
+        """The memory to start from. `advance` is then called on the same block."""
+        return None
+
+    def advance(self, block: Block, memory: Any) -> Update:
+        """Estimate one block."""
+        raise NotImplementedError
+
+    def forward(
+        self, Y: Array, P: Array, noise_var: Array = None, *, missing: Array = None, H: Array = None
+    ) -> Estimate:
+        """Track whole sequences, causally.
+
+        Args:
+            Y: received pilots [trial, time, rx, pilot]; the trial axis is optional. Its precision
+                and device are those of the computation.
+            P: sent pilots [trial, time, tx, pilot], [time, tx, pilot] or [tx, pilot].
+            noise_var: variance of one complex noise sample: one value, one per trial or one per
+                block. A learning tracker estimates it when it is None.
+            missing: true for the blocks to predict through, whose Y and P are ignored.
+            H: the true channel. Only `genie_kalman` reads it.
+        """
+        inputs, batched = self.check(Y, P, noise_var, missing, H, sequence=True)
+        trials, blocks, rx, count = inputs.received.shape
+        tx = inputs.pilots.shape[-2]
+        chunk = max(1, _CHUNK_ELEMENTS // (rx * tx * max(tx, count)))
+        pieces = []
+        for rows in torch.arange(trials).tensor_split(math.ceil(trials / chunk)):
+            part = inputs if len(rows) == trials else select(inputs, rows)
+            state, steps = None, []
+            for t in range(blocks):
+                output, state = self.run_block(part.at(t), state)
+                steps.append(output)
+            pieces.append(join(steps, lambda parts: torch.stack(parts, 1)))
+        whole = pieces[0] if len(pieces) == 1 else join(pieces, torch.cat)
+        return whole.estimate(isinstance(Y, Tensor), batched)
+
+    def step(
+        self,
+        Y: Array,
+        P: Array,
+        state: State | None = None,
+        noise_var: Array = None,
+        *,
+        missing: Array = None,
+        H: Array = None,
+    ) -> tuple[Estimate, State]:
+        """Track one block: `forward`'s arguments without the time axis. Pass the state back."""
+        inputs, batched = self.check(Y, P, noise_var, missing, H, sequence=False)
+        output, state = self.run_block(inputs, state)
+        return output.estimate(isinstance(Y, Tensor), batched), state
+
+    def check(
+        self, Y: Array, P: Array, noise_var: Array, missing: Array, H: Array, sequence: bool
+    ) -> tuple[Inputs, bool]:
+        """Validate a call's arguments; also say whether Y has a trial axis."""
+        if noise_var is None and not self.learns:
+            raise InputError(f"{self.method} is told its parameters and needs noise_var")
+        if H is None and self.needs_truth:
+            raise InputError(f"{self.method} needs the true channel H for its support")
+        truth = H if self.needs_truth else None
+        arrays = {"Y": Y, "P": P, "noise_var": noise_var, "missing": missing, "H": truth}
+        return check_inputs(arrays, sequence, self.anchor.device)
+
+    def run_block(self, inputs: Inputs, state: State | None) -> tuple[Output, State]:
+        """Track one checked block."""
+        received, pilots, noise_std, missing, truth = inputs
+        shape = (*received.shape[:2], pilots.shape[1])
+        tx_dft = _dft_operator(shape[2], received.dtype, received.device)
+        sounding = _Sounding(
+            torch.view_as_real(received),
+            *self._pilots(pilots, tx_dft),
+            noise_std,
+            missing,
+            _dft_operator(shape[1], received.dtype, received.device),
+            tx_dft,
+            None if truth is None else to_beams(truth),
+        )
+        if state is not None:
+            state = self._fit_state(state, shape, tx_dft)
+        if state is not None and state.started:
+            run = self.compiled.get("track_block", self.track_block)
+            output, level, memory = run(sounding, state.level, state.memory)
+            return output, State(self.method, shape, True, level, memory)
+        output, level, memory = self.track_block(sounding, *self._start(sounding, state))
+        return output, State(self.method, shape, bool(level.blocks.all()), level, memory)
+
+    def transform_pilots(self, pilots: Tensor, tx_dft: Tensor) -> tuple[Any, Tensor]:
+        """Prepare Phi = F_tx^H P at unit mean column length, from P [trial, tx, pilot, 2]."""
+        norm = torch.linalg.vector_norm(pilots.detach(), dim=(1, 2, 3), keepdim=True)
+        norm = norm / math.sqrt(pilots.shape[2])
+        return self.prepare_pilots(_to_beam_rows(pilots / norm.clamp_min(1e-30), tx_dft)), norm
+
+    def track_block(
+        self, sounding: _Sounding, level: Level, memory: Any
+    ) -> tuple[Output, Level, Any]:
+        """Normalise, `advance`, and return to antennas at the physical scale."""
+        block = self._normalise(sounding, level)
+        update = self.advance(block, memory)
+        level, scale = block.data.level, block.data.level.scale
+        parameters = dict(update.parameters)
+        if "power" in parameters:
+            parameters["power"] = parameters["power"] * scale.square()
+        if update.evidence is not None:
+            level = learn_noise(block.data, update.evidence)
+            parameters["noise_var"] = (
+                level.noise_std.to(scale.dtype if scale.is_mps else torch.double) ** 2
+            )
+
+        beams = update.mean * torch.where(block.data.silent, 0, scale)
+        rows = multiply(beams, sounding.tx_dft.mT)
+        channel = adjoint(multiply(adjoint(rows), sounding.rx_dft.mT)).mT
+        variance = (trial_mean(update.variance) * scale.square())[..., 0]
+        output = Output(
+            channel.clone(memory_format=torch.contiguous_format),
+            variance.expand(channel.shape[:3]).contiguous(),
+            {name: value.flatten() for name, value in parameters.items()},
+            update.iterations.flatten(),
+            (*(scale * mean for mean in update.layer_means[:-1]), beams) if self.training else (),
+        )
+        return output, level._replace(blocks=level.blocks + block.data.observed), update.memory
+
+    def _normalise(self, sounding: _Sounding, level: Level) -> Block:
+        noise_std = sounding.noise_std
+        data = normalise(
+            _to_beam_rows(sounding.received, sounding.rx_dft),
+            sounding.pilot_norm,
+            None if noise_std is None else noise_std.view(-1, 1, 1, 1),
+            sounding.missing.view(-1, 1, 1, 1),
+            level,
+            follow_jumps=self.learns,
+        )
+        tx = sounding.tx_dft.shape[-1] // 2
+        return Block(data, sounding.pilots, tx, sounding.truth, noise_std is None)
+
+    def _start(self, sounding: _Sounding, state: State | None) -> tuple[Level, Any]:
+        """Give a level and a memory to the trials that have observed nothing yet."""
+        level = initial_level(sounding.received.new_empty(len(sounding.received), 1, 1, 1))
+        with torch.no_grad():
+            for _ in range(_FIRST_NOISE_PASSES if sounding.noise_std is None else 0):
+                memory = self.begin(self._normalise(sounding, level))
+                noise_std = self.track_block(sounding, level, memory)[1].noise_std
+                level = level._replace(noise_std=noise_std)
+            memory = self.begin(self._normalise(sounding, level))
+        if state is None:
+            return level, memory
+        fresh = state.level.blocks == 0
+        return choose(fresh, level, state.level), self.restart(fresh, memory, state.memory)
+
+    def restart(self, fresh: Tensor, begun: Any, memory: Any) -> Any:
+        """Take the `fresh` trials' memory from `begun`."""
+        return choose(fresh, begun, memory)
+
+    def _pilots(self, pilots: Tensor, tx_dft: Tensor) -> tuple[Any, Tensor]:
+        """The prepared pilots and their mean length; repeated pilots are prepared once."""
+        for last, prepared, norm in self._last_pilots:
+            same_kind = (last.dtype, last.device) == (pilots.dtype, pilots.device)
+            usable = torch.is_inference_mode_enabled() or not last.is_inference()
+            if same_kind and usable and not pilots.requires_grad and torch.equal(last, pilots):
+                return prepared, norm
+        transform = self.compiled.get("transform_pilots", self.transform_pilots)
+        prepared, norm = transform(torch.view_as_real(pilots), tx_dft)
+        if not pilots.requires_grad:
+            self._last_pilots[:] = [(pilots.clone(), prepared, norm)]
+        return prepared, norm
+
+    def _fit_state(self, state: State, shape: tuple[int, ...], like: Tensor) -> State:
+        if not isinstance(state, State):
+            raise InputError("state must be None or the state that `step` returned")
+        if (state.method, state.shape) != (self.method, shape):
+            require(state.method == self.method, f"state is {state.method}'s, not {self.method}'s")
+            raise InputError(f"state is for (trials, rx, tx) = {state.shape}, the block is {shape}")
+        scale = state.level.scale
+        if (scale.dtype, scale.device) == (like.dtype, like.device):
+            return state
+        kinds = {False: like.dtype, True: like.dtype.to_complex()}
+        return map_tensors(lambda x: x.to(like.device, kinds[x.is_complex()]), state)
+
+
+@lru_cache(maxsize=32)
+def _dft_operator(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):  # the cached matrix may later take part in training
+        return real_operator(to_planes(dft(size, torch.empty(0, dtype=dtype, device=device))))
+
+
+def _to_beam_rows(pairs: Tensor, dft_operator: Tensor) -> Tensor:
+    """F^H X as planes [trial, m, 2, n], for X given as real and imaginary pairs [trial, m, n, 2]."""
+    return adjoint(multiply(adjoint(pairs.mT), dft_operator)).contiguous()

@@ -1,0 +1,162 @@
+"""`bdd_vamp`, `bdd_vamp_em` and `unfolded`: VAMP layers with the birth-death-drift prior."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_bdd.errors import require_choice, require_count
+from unfolded_bdd.inference import mixture, statistics
+from unfolded_bdd.inference.em import fit_bdd
+from unfolded_bdd.inference.layer import LayerOutput
+from unfolded_bdd.inference.mixture import BddParameters, Mixture
+from unfolded_bdd.inference.solver import Problem
+from unfolded_bdd.inference.trees import choose
+from unfolded_bdd.trackers.options import ForgettingOptions, IterationOptions, LayerOptions, Options
+from unfolded_bdd.trackers.records import Block, Update
+from unfolded_bdd.trackers.stack import VampTracker, measurement_of, report
+from unfolded_bdd.trackers.static import VampOptions
+
+MAX_LAYERS = 8
+# One block says nothing about dynamics, so the learning trackers start from these.
+_NEUTRAL_TURNOVER = 0.25  # birth rate + death rate
+_NEUTRAL_ALPHA = 0.7
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureOptions(Options):
+    """How many Gaussians each beam keeps between blocks; None is the exact, growing mixture."""
+
+    components: int | None = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.components is not None:
+            require_count("components", self.components, 1, 1000)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearningOptions(MixtureOptions, ForgettingOptions):
+    """The "paper"'s EM in every iteration, or "running" statistics once per block."""
+
+    learning: str = "paper"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("learning", self.learning, ("paper", "running"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class BddVampOptions(VampOptions, MixtureOptions):
+    """Options of `bdd_vamp`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class BddVampEmOptions(IterationOptions, LearningOptions):
+    """Options of `bdd_vamp_em`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnfoldedOptions(LayerOptions, LearningOptions):
+    """Options of `unfolded`. Training starts from `damping` and `forgetting`."""
+
+    layers: int = MAX_LAYERS
+    components: int | None = 1
+    learning: str = "running"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("layers", self.layers, 1, MAX_LAYERS)
+
+
+class BddMemory(NamedTuple):
+    """The last posterior, and the parameters for the next prediction."""
+
+    posterior: Mixture
+    parameters: BddParameters
+    statistics: statistics.Statistics
+
+
+class _BddTracker(VampTracker):
+    def memory_for(self, block: Block, parameters: BddParameters) -> BddMemory:
+        """The steady state of `parameters`, which the prediction leaves as it is."""
+        rx, slabs = block.data.received.shape[1], self.options.components or 1
+        prior = mixture.bernoulli_gaussian(mixture.steady_state(parameters), rx, block.tx, slabs)
+        return BddMemory(prior, parameters, statistics.implied_by(parameters))
+
+    def restart(self, fresh: Tensor, begun: BddMemory, memory: BddMemory) -> BddMemory:
+        _, components, rx, _, tx = memory.posterior.mean.shape  # an exact mixture has grown
+        steady = mixture.steady_state(begun.parameters)
+        prior = mixture.bernoulli_gaussian(steady, rx, tx, components - 1)
+        return choose(fresh, begun._replace(posterior=prior), memory)
+
+
+def _problem(block: Block, memory: BddMemory, context: object = None) -> Problem:
+    prior = mixture.predict(memory.posterior, memory.parameters)
+    return Problem(measurement_of(block), prior, memory.parameters, context)
+
+
+class BddVamp(_BddTracker):
+    """BDD-VAMP with known parameters."""
+
+    learns = False
+
+    def begin(self, block: Block) -> BddMemory:
+        return self.memory_for(block, self.options.in_unit_of(block))
+
+    def advance(self, block: Block, memory: BddMemory) -> Update:
+        solution = self.solve(_problem(block, memory), None)
+        posterior = mixture.merge(solution.output.posterior, self.options.components)
+        memory = memory._replace(posterior=posterior)
+        return report(block, solution, memory, memory.parameters._asdict())
+
+
+class BddVampEm(_BddTracker):
+    """BDD-VAMP that learns its parameters: analytic or unfolded, according to its options."""
+
+    def __init__(self, options: BddVampEmOptions | UnfoldedOptions) -> None:
+        unfolded = isinstance(options, UnfoldedOptions)
+        super().__init__(options, options.layers if isinstance(options, UnfoldedOptions) else 1)
+        # Logarithms of the factors by which training has moved the forgetting rate and warm-up.
+        self.log_memory_factors = nn.Parameter(torch.zeros(2), requires_grad=unfolded)
+
+    def forgetting(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The rate and warm-up of `statistics.newest_weight`."""
+        rate, warm_up = self.log_memory_factors.to(like).exp().unbind()
+        return (self.options.forgetting * rate).clamp(max=1), 3 * warm_up
+
+    def begin(self, block: Block) -> BddMemory:
+        activity, power = self.solve_static(block).parameters
+        rates = _NEUTRAL_TURNOVER * activity, _NEUTRAL_TURNOVER * (1 - activity)
+        alpha = torch.full_like(power, _NEUTRAL_ALPHA)
+        return self.memory_for(block, BddParameters(*rates, alpha, power))
+
+    def advance(self, block: Block, memory: BddMemory) -> Update:
+        blocks = block.data.level.blocks
+        informative = block.data.observed & (blocks > 0)
+        running = memory.statistics
+        if self.options.learning == "paper":
+            solution = self.solve(_problem(block, memory, (memory.posterior, informative)), _refit)
+            output, parameters = solution.output, solution.parameters
+        else:
+            solution = self.solve(_problem(block, memory), None)
+            output = solution.output
+            newest = statistics.expected(
+                memory.posterior, output.posterior, output.observation, memory.parameters
+            )
+            weight = statistics.newest_weight(blocks, *self.forgetting(blocks)) * informative
+            running = statistics.blend(running, newest, weight)
+            parameters = statistics.maximise(running)
+        memory = BddMemory(
+            mixture.merge(output.posterior, self.options.components), parameters, running
+        )
+        return report(block, solution, memory, parameters._asdict())
+
+
+def _refit(problem: Problem, output: LayerOutput) -> Problem:
+    """The paper's EM update, for the trials whose block says something about the dynamics."""
+    previous, informative = problem.context
+    fitted = fit_bdd(previous, output.posterior, output.observation, problem.parameters)
+    parameters = choose(informative, fitted, problem.parameters)
+    return problem._replace(prior=mixture.predict(previous, parameters), parameters=parameters)

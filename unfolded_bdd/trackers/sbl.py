@@ -1,0 +1,71 @@
+"""`sbl`: complex sparse Bayesian learning (Tipping, 2001), on each block and receive beam alone."""
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.inference import gaussian
+from unfolded_bdd.inference.planes import abs2, to_complex, to_planes, trial_sum
+from unfolded_bdd.inference.solver import settled
+from unfolded_bdd.inference.trees import select
+from unfolded_bdd.trackers.base import Tracker
+from unfolded_bdd.trackers.options import IterationOptions, StoppingOptions
+from unfolded_bdd.trackers.records import Block, Update
+from unfolded_bdd.trackers.static import EmVamp
+
+_ROWS_AT_ONCE = 32  # keeps the factors of a large batch in cache
+
+
+class Sbl(Tracker):
+    """Learns one prior variance per element by EM, until the estimate settles.
+
+    A much smaller tolerance is worse: EM then starts to fit the noise.
+    """
+
+    def __init__(self, options: StoppingOptions) -> None:
+        super().__init__()
+        self.options = options
+        # With more variances than pilots, SBL's own noise estimate collapses to zero.
+        self.noise_estimator = EmVamp(IterationOptions())
+
+    def advance(self, block: Block, memory: None) -> Update:
+        data = block.data
+        received = to_complex(data.received)
+        trials, rx, _ = received.shape
+        problem = (
+            received,
+            data.signal[..., 0].expand(-1, rx, block.tx),
+            block.pilots,
+            data.noise_var,
+        )
+        groups = torch.arange(trials).split(max(1, _ROWS_AT_ONCE // rx))
+        solved = [self._solve(*select(problem, group)) for group in groups]
+        mean, variance, iterations = map(torch.cat, zip(*solved, strict=True))
+
+        evidence = None
+        if block.estimate_noise:
+            spectrum = self.noise_estimator.prepare_pilots(to_planes(block.pilots))
+            evidence = self.noise_estimator.advance(block._replace(pilots=spectrum), None).evidence
+        return Update(to_planes(mean), variance, None, {}, iterations, evidence)
+
+    def _solve(
+        self, received: Tensor, prior: Tensor, matrix: Tensor, noise_var: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        means, variances = received.new_zeros(prior.shape), prior.new_zeros(prior.shape)
+        counts = torch.zeros_like(noise_var)
+        running = torch.arange(len(prior), device=prior.device)
+        for iteration in range(1, self.options.iterations + 1):
+            fit = gaussian.fit(received, prior, matrix, noise_var)
+            mean = prior * fit.score
+            variance = prior * (1 - prior * gaussian.information(fit.factor, matrix)).clamp_min(0)
+            change = trial_sum(abs2(mean - means[running]))
+            means[running], variances[running], counts[running] = mean, variance, iteration
+            prior = (abs2(mean) + variance).clamp_min(1e-10)
+
+            moving = ~settled(change, variance, self.options.tolerance).flatten()
+            if not moving.all():
+                if not moving.any():
+                    break
+                running, received, prior, matrix, noise_var = select(
+                    (running, received, prior, matrix, noise_var), moving.nonzero()[:, 0]
+                )
+        return means, variances, counts

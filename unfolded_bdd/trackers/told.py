@@ -1,0 +1,52 @@
+"""The BDD parameters of the trackers that are told them."""
+
+from dataclasses import dataclass
+
+import torch
+
+from unfolded_bdd.errors import require_number
+from unfolded_bdd.inference.mixture import BddParameters, steady_state
+from unfolded_bdd.trackers.options import Options
+from unfolded_bdd.trackers.records import Block
+
+_CONTRADICTION = 100.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ToldOptions(Options):
+    """The process that the tracker assumes; the defaults are the paper's.
+
+    `power` is the variance of an active beam, 1/eta, in the channel's own unit.
+    """
+
+    birth_rate: float = 0.0125
+    death_rate: float = 0.05
+    alpha: float = 0.9
+    power: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("birth_rate", "death_rate", "alpha"):
+            require_number(name, getattr(self, name), 0, 1)
+        require_number("power", self.power, 0, above=True)
+
+    def in_unit_of(self, block: Block) -> BddParameters:
+        """The parameters for a tracker that starts at `block`.
+
+        A `power` that the block contradicts by over 20 dB is in another unit, as when a physical
+        channel meets the paper's default. The block's own level then replaces it.
+        """
+        data = block.data
+        told = BddParameters(
+            *(
+                torch.full_like(data.signal, v)
+                for v in (self.birth_rate, self.death_rate, self.alpha)
+            ),
+            (self.power**0.5 / data.level.scale).clamp(1e-15, 1e15).square(),
+        )
+        activity = steady_state(told).activity.clamp_min(1e-6)
+        expected = activity * told.power
+        too_low = _CONTRADICTION * expected < data.signal
+        too_high = expected > _CONTRADICTION * (data.signal + data.noise_var)
+        power = torch.where(too_low | too_high, data.signal / activity, told.power)
+        return told._replace(power=power)

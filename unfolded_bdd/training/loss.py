@@ -1,0 +1,46 @@
+"""The training loss over a window of blocks, and the windows of truncated backpropagation."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.channel.beamspace import to_beams
+from unfolded_bdd.data.dataset import Batch
+from unfolded_bdd.inference.planes import energy, to_planes, trial_mean
+from unfolded_bdd.inference.trees import map_tensors
+from unfolded_bdd.trackers.base import Tracker
+
+_EARLY_LAYERS = 0.1  # keeps every shorter stack usable
+_CALIBRATION = 0.02  # keeps the reported error variance honest
+
+
+def window_losses(tracker: Tracker, batch: Batch, window: int) -> Iterator[Tensor]:
+    """Yield one loss per `window` blocks. No graph outlives its window.
+
+    The main term is ln(TNRMSE) of each trial, so that a decibel counts the same at every SNR.
+    """
+    inputs, _ = tracker.check(batch.Y, batch.P, batch.noise_var, None, None, sequence=True)
+    state = None
+    for blocks in torch.arange(batch.Y.shape[1]).split(window):
+        truth = to_planes(to_beams(batch.H[:, blocks]))
+        unit = truth.abs().flatten(1).amax(1).view(-1, 1, 1, 1)
+        seen = unit > 0  # a window of zeros has no normalised error
+        unit = torch.where(seen, unit, 1)
+        errors, ratios, variances = [], [], []
+        for target, t in zip(truth.unbind(1), blocks.tolist(), strict=True):
+            output, state = tracker.run_block(inputs.at(t), state)
+            means = output.layer_beams
+            error = torch.stack([trial_mean(energy((mean - target) / unit)) for mean in means])
+            size = trial_mean(energy(target / unit))
+            errors.append(error[-1].detach())
+            ratios.append(((error + 1e-12) / (size + 1e-4)).sqrt() * (size > 0))
+            variances.append(trial_mean(output.variance) / unit.square())
+
+        *early, last = (torch.stack(ratios).mean(0) + 1e-6).log()
+        reported, actual = (torch.stack(values).mean(0) + 1e-12 for values in (variances, errors))
+        loss = last + _CALIBRATION * (reported / actual).log().square()
+        if early:
+            loss = loss + _EARLY_LAYERS * torch.stack(early).mean(0)
+        yield (loss * seen).mean()
+        state = map_tensors(Tensor.detach, state)

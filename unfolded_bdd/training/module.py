@@ -1,0 +1,101 @@
+"""The LightningModule: trains a tracker, and scores it beside the analytic benchmark."""
+
+from typing import Any
+
+import pandas as pd
+import torch
+from lightning.pytorch import LightningModule
+
+from unfolded_bdd.data.dataset import Batch
+from unfolded_bdd.errors import require_count, require_number
+from unfolded_bdd.evaluation.scoring import Row, runner_for, score, summarise
+from unfolded_bdd.io.checkpoints import describe
+from unfolded_bdd.trackers.base import Tracker
+from unfolded_bdd.training.loss import window_losses
+
+
+class TrackerModule(LightningModule):
+    """Takes one optimiser step per window of blocks.
+
+    Args:
+        tracker: the tracker to train.
+        benchmark: an analytic tracker, scored on the same validation and test trials.
+        config: the run's resolved config, of primitives only; checkpoints keep a copy.
+    """
+
+    def __init__(self, tracker: Tracker, benchmark: Tracker, config: dict[str, Any]) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.tracker, self.config, self.settings = tracker, config, config["optimiser"]
+        require_count("optimiser.window", self.settings["window"])
+        require_number("optimiser.decay", self.settings["decay"], 0, 1, above=True)
+        for name in ("learning_rate", "clip"):
+            require_number(f"optimiser.{name}", self.settings[name], 0, above=True)
+        self.benchmark_method, self._run_benchmark = benchmark.method, runner_for(benchmark)
+        self._benchmark_rows: dict[tuple[str, int], list[Row]] = {}
+        self._rows: list[Row] = []
+        self.summaries: dict[str, list[Row]] = {}
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        weights = [weight for weight in self.parameters() if weight.requires_grad]
+        return torch.optim.Adam(weights, self.settings["learning_rate"], betas=(0.9, 0.99))
+
+    def training_step(self, batch: Batch, batch_index: int) -> None:
+        optimiser: Any = self.optimizers()
+        # The rate depends on the epoch alone, so raising max_epochs continues the same run.
+        progress = self.current_epoch + batch_index / self.trainer.num_training_batches
+        rate = self.settings["learning_rate"] * self.settings["decay"] ** progress
+        optimiser.param_groups[0]["lr"] = rate * min(1, (self.global_step + 10) / 50)
+        losses = []
+        for loss in window_losses(self.tracker, batch, self.settings["window"]):
+            optimiser.zero_grad()
+            self.manual_backward(loss)
+            if not torch.nn.utils.clip_grad_norm_(
+                self.parameters(), self.settings["clip"]
+            ).isfinite():
+                optimiser.zero_grad()  # skips this window, on every rank alike
+            optimiser.step()
+            losses.append(loss.detach())
+        self.log(
+            "train/loss", torch.stack(losses).mean(), prog_bar=True, batch_size=1, sync_dist=True
+        )
+
+    def validation_step(self, batch: Batch, batch_index: int) -> None:
+        self._score("validation", batch)
+
+    def test_step(self, batch: Batch, batch_index: int) -> None:
+        self._score("test", batch)
+
+    def on_validation_epoch_end(self) -> None:
+        self._summarise("validation")
+
+    def on_test_epoch_end(self) -> None:
+        self._summarise("test")
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(describe(self.tracker, self.config))
+
+    def _score(self, split: str, batch: Batch) -> None:
+        key = split, int(batch.trial[0])
+        if key not in self._benchmark_rows:  # it does not train, so once is enough
+            self._benchmark_rows[key] = score(self._run_benchmark, batch)[0]
+        own = score(runner_for(self.tracker), batch)[0]
+        self._rows += [{"method": self.tracker.method, **row} for row in own]
+        self._rows += [
+            {"method": self.benchmark_method, **row} for row in self._benchmark_rows[key]
+        ]
+
+    def _summarise(self, split: str) -> None:
+        gathered: list[Any] = [self._rows]
+        if self.trainer.world_size > 1:
+            gathered = [None] * self.trainer.world_size
+            with torch.inference_mode(False):
+                torch.distributed.all_gather_object(gathered, self._rows)
+        self._rows = []
+        # The distributed sampler repeats batches to even out the ranks; each trial counts once.
+        rows = pd.DataFrame([row for rows in gathered for row in rows])
+        own, benchmark = self.summaries[split] = summarise(
+            rows.drop_duplicates(["method", "trial"]), self.benchmark_method
+        )
+        self.log(f"{split}/tnrmse_db", own["tnrmse_db"], prog_bar=True)
+        self.log(f"{split}/analytic_tnrmse_db", benchmark["tnrmse_db"])

@@ -1,0 +1,98 @@
+"""What TensorBoard shows of a tracker after each epoch."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor
+
+from unfolded_bdd.channel.beamspace import to_antennas
+from unfolded_bdd.data.dataset import Batch
+from unfolded_bdd.evaluation import metrics
+from unfolded_bdd.evaluation.diagnostics import beams_figure, parameters_figure
+from unfolded_bdd.inference.mixture import BddParameters
+from unfolded_bdd.inference.planes import to_complex
+from unfolded_bdd.trackers.adaptive import Adaptive
+from unfolded_bdd.trackers.base import Tracker
+from unfolded_bdd.trackers.bdd import BddVampEm
+
+_TRIALS = 8
+
+
+class Monitor(Callback):
+    """Logs learned parameters, error per layer, BDD estimates and beams, from validation trials."""
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero and isinstance(trainer.logger, TensorBoardLogger):
+            charts = {"TNRMSE (dB)": ["Multiline", ["validation/.*tnrmse_db"]]}
+            charts["error per layer (dB)"] = ["Multiline", ["layer_error_db/.*"]]
+            charts |= {name: ["Multiline", [f"bdd/{name}/.*"]] for name in BddParameters._fields}
+            trainer.logger.experiment.add_custom_scalars({"tracker": charts})
+
+    def on_validation_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Batch,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if (
+            batch_idx
+            or not trainer.is_global_zero
+            or not isinstance(trainer.logger, TensorBoardLogger)
+        ):
+            return
+        tracker, writer, step = pl_module.tracker, trainer.logger.experiment, trainer.global_step
+        assert isinstance(tracker, Tracker)
+        batch = Batch(*(field[:_TRIALS] for field in batch))
+        estimate = tracker(batch.Y, batch.P, batch.noise_var)
+
+        scalars = {f"learned/{name}": value for name, value in learned_scalars(tracker).items()}
+        for layer, error in enumerate(_layer_errors(tracker, batch), 1):
+            scalars[f"layer_error_db/{layer}"] = error
+        late = batch.Y.shape[1] // 2
+        for name, truth in zip(BddParameters._fields, batch.truth.unbind(-1), strict=True):
+            scalars[f"bdd/{name}/estimate"] = float(estimate.parameters[name][:, late:].mean())
+            if not truth.isnan().all():
+                scalars[f"bdd/{name}/truth"] = float(truth[:, late:].nanmean())
+        for name, value in scalars.items():
+            writer.add_scalar(name, value, step)
+        for name, weight in tracker.named_parameters():
+            if weight.requires_grad and weight.dim() > 1:
+                writer.add_histogram(f"weights/{name}", weight, step)
+
+        traces = {name: value.mean(0).cpu().numpy() for name, value in estimate.parameters.items()}
+        truth = batch.truth.mean(0).cpu().numpy()
+        writer.add_figure("parameters", parameters_figure({tracker.method: traces}, truth), step)
+        writer.add_figure("beams", beams_figure(batch.H[0].cpu(), estimate.channel[0].cpu()), step)
+
+
+def learned_scalars(tracker: Tracker) -> dict[str, float]:
+    """The trained scalars by name, as they act."""
+    values: dict[str, Tensor] = {}
+    like = torch.zeros(())
+    if isinstance(tracker, BddVampEm):
+        for index, layer in enumerate(tracker.layers, 1):
+            knobs = layer.knobs(like)._asdict()  # type: ignore[operator]
+            values |= {f"{name}/{index}": value for name, value in knobs.items()}
+        values |= zip(("forgetting", "warm_up"), tracker.forgetting(like), strict=True)
+    if isinstance(tracker, Adaptive):
+        rates = [f"forgetting/{name}" for name in ("gram", "power", "innovation", "surprise")]
+        values |= zip(rates, tracker.beams.logit_rates.sigmoid(), strict=True)
+        values |= zip(("ridge", "sharing"), tracker.beams.log_ridge.exp(), strict=True)
+    return {name: value.item() for name, value in values.items()}
+
+
+def _layer_errors(tracker: Tracker, batch: Batch) -> list[float]:
+    inputs, _ = tracker.check(batch.Y, batch.P, batch.noise_var, None, None, sequence=True)
+    state, blocks = None, []
+    tracker.train()  # only then does it hand out each layer's estimate
+    for t in range(batch.Y.shape[1]):
+        output, state = tracker.run_block(inputs.at(t), state)
+        blocks.append(torch.stack(output.layer_beams))
+    tracker.eval()
+    layers = to_antennas(to_complex(torch.stack(blocks, 2)))
+    return [metrics.mean_db(metrics.tnrmse(layer, batch.H).numpy())[0] for layer in layers]
