@@ -7,3 +7,4 @@ trackers:
     adaptive_damping: false
     extrinsic: global
     components: null
+    repetition_guard: false

@@ -15,6 +15,7 @@ from unfolded_bdd.io.files import reading
 _PATH_KEY = re.compile(r"\+{0,2}(.*\.)?(input|output|output_dir|checkpoint|path|cache_dir|resume)")
 # Sections whose keys the code checks, so that users need not write "+" for a new one.
 _OPEN = ("options.", "trackers.", "trainer.", "model.", "data.", "studies.", "axes.")
+_SWEEP_FLAGS = ("-m", "--multirun")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,15 +24,20 @@ _BYTE_ORDER_MARKS = (
 )
 
 
+def is_sweep(arguments: list[str]) -> bool:
+    """Whether Hydra will run several jobs."""
+    return any(item in _SWEEP_FLAGS for item in arguments)
+
+
 def prepare(arguments: list[str]) -> list[str]:
     """Expand `config=FILE`, quote paths and open the open sections. The command line wins."""
-    sweep = bool({"-m", "--multirun"} & set(arguments))
+    sweep = is_sweep(arguments)
     files = [item.partition("=")[2] for item in arguments if item.startswith("config=")]
     typed = [_quote_path(item, sweep) for item in arguments if not item.startswith("config=")]
     given = {item.partition("=")[0].lstrip("+") for item in typed}
     loaded = [item for file in files for item in _flatten(_read_yaml(file))]
     merged = [item for item in loaded if item.partition("=")[0] not in given] + typed
-    flags = [item for item in merged if item in ("-m", "--multirun")]
+    flags = [item for item in merged if item in _SWEEP_FLAGS]
     rest = [item for item in merged if item not in flags]
     return flags + [f"++{item}" if item.startswith(_OPEN) else item for item in rest]
 

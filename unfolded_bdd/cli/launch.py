@@ -2,7 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, cast
 
 import hydra
@@ -11,7 +12,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from unfolded_bdd.cli.arguments import prepare
+from unfolded_bdd.cli.arguments import is_sweep, prepare
 from unfolded_bdd.errors import InputError, require_count
 from unfolded_bdd.io.checkpoints import packaged
 
@@ -22,16 +23,16 @@ def launch(name: str, task: Task) -> None:
     """Compose conf/`name`.yaml with the command line, and call `task` with it as a plain dict."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, in place of printing its own report
 
-    def job(config: DictConfig) -> None:
-        _run(task, config)
+    sweep = is_sweep(sys.argv)
 
-    try:
+    def job(config: DictConfig) -> None:
+        # Caught here, an error gets no preamble from Hydra. A sweep's worker must pass it on.
+        with nullcontext() if sweep else _one_line_errors(name):
+            _run(task, config)
+
+    with _one_line_errors(name):
         sys.argv[1:] = prepare(sys.argv[1:])
         hydra.main(str(packaged("conf")), name, version_base="1.3")(job)()
-    except MissingMandatoryValue as error:
-        _fail(name, f"{error.full_key}=... is required; see --help")
-    except (InputError, HydraException, OmegaConfBaseException) as error:
-        _fail(name, _one_line(error))
 
 
 def _run(task: Task, config: DictConfig) -> None:
@@ -44,13 +45,15 @@ def _run(task: Task, config: DictConfig) -> None:
     task(plain)
 
 
-def _one_line(error: Exception) -> str:
-    message = str(error) or str(error.__cause__)
-    for tail in ("Config search path", "full_key:", "To append to your config", "See https://"):
-        message = message.partition(tail)[0]
-    return " ".join(message.split())
-
-
-def _fail(name: str, message: str) -> None:
-    print(f"unfolded-bdd-{name}: error: {message}", file=sys.stderr)
-    raise SystemExit(2)
+@contextmanager
+def _one_line_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, HydraException, OmegaConfBaseException) as error:
+        message = str(error) or str(error.__cause__)
+        if isinstance(error, MissingMandatoryValue):
+            message = f"{error.full_key}=... is required; see --help"
+        for tail in ("Config search path", "full_key:", "To append to your config", "See https://"):
+            message = message.partition(tail)[0]
+        print(f"unfolded-bdd-{name}: error: {' '.join(message.split())}", file=sys.stderr)
+        raise SystemExit(2) from None

@@ -1,6 +1,7 @@
 """Figures that look inside a tracker, over time."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -35,7 +36,8 @@ def parameters_figure(traces: Mapping[str, Mapping[str, ArrayLike]], truth: Arra
     errors = any("nrmse" in trace for trace in traces.values())
     figure = new_figure(7.5, 6.8 if errors else 4.8)
     names = BddParameters._fields
-    panels = figure.subplot_mosaic([["nrmse"] * 2] * errors + [list(names[:2]), list(names[2:])])
+    layout: Any = [["nrmse"] * 2] * errors + [list(names[:2]), list(names[2:])]
+    panels = figure.subplot_mosaic(layout)
     for name, values in zip(names, np.asarray(truth, float).T, strict=True):
         if not np.isnan(values).all():
             panels[name].plot(values, "k:", label="truth", drawstyle="steps-mid", zorder=3)
@@ -43,7 +45,7 @@ def parameters_figure(traces: Mapping[str, Mapping[str, ArrayLike]], truth: Arra
         for position, (method, trace) in enumerate(traces.items()):
             if name in trace:
                 values = np.asarray(trace[name], float)
-                style = line_style(method, position) | {"marker": ""}
+                style = line_style(method, position, marker="")
                 panel.plot(decibels(values) if name == "nrmse" else values, **style)
         panel.set(xlabel="Block", ylabel=LABELS.get(name, "Error of the block (dB)"))
         panel.grid(alpha=0.3)

@@ -113,7 +113,7 @@ def _blocks(results: pd.DataFrame, traces: Mapping[str, Any]) -> Figure:
     figure = new_figure(8.4)
     panel = figure.subplots()
     for position, (method, mean) in enumerate(zip(results.method, results.tnrmse_db, strict=True)):
-        style = line_style(method, position) | {"marker": "", "label": f"{method}: {mean:.2f} dB"}
+        style = line_style(method, position, marker="", label=f"{method}: {mean:.2f} dB")
         panel.plot(decibels(np.asarray(traces[method]["nrmse"], float)), **style)
     panel.set(xlabel="Block", ylabel="Error of the block, mean over trials (dB)")
     panel.grid(alpha=0.3)

@@ -42,7 +42,7 @@ def tracker_spec(label: str, trackers: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def studies_of(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """The studies by name; without any, one comparison at the data's own settings. Null drops one."""
+    """The studies that are not null; without any, one comparison at the data's own settings."""
     studies = {name: study for name, study in config["studies"].items() if study is not None}
     for name, study in studies.items():
         require(isinstance(study, dict) and name.isidentifier(), f"studies.{name} is not a study")

@@ -24,7 +24,8 @@ Finished = Sequence[tuple[Job, dict[str, Any]]]
 
 def write_report(config: dict[str, Any], finished: Finished, output: Path) -> dict[str, Any]:
     """Write all outputs and print the tables. Returns what summary.json holds."""
-    tables, summaries = [], {}
+    tables = []
+    summaries: dict[str, dict[str, Any]] = {}
     with SummaryWriter(output / "tensorboard") as board:
         for name, study in studies_of(config).items():
             own = [(job, result) for job, result in finished if job.study == name]
@@ -103,7 +104,7 @@ def _needed(entries: list[Row], axis: str, targets: list[float]) -> Mapping[str,
 
 
 def first_crossing(curve: list[tuple[float, float]], target: float) -> float | None:
-    """Where a falling curve first reaches `target`, by linear interpolation; None if it never does."""
+    """Where a falling curve first reaches `target`, by interpolation; None if it never does."""
     if curve[0][1] <= target:
         return curve[0][0]
     for (x0, y0), (x1, y1) in pairwise(curve):

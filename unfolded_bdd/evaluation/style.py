@@ -36,11 +36,11 @@ LABELS = {
 }
 
 
-def line_style(method: str, position: int) -> dict[str, Any]:
+def line_style(method: str, position: int, **changes: Any) -> dict[str, Any]:
     """Matplotlib arguments for a method, which is at `position` in its figure."""
     spare = _SPARE[position % len(_SPARE)], "dhp>"[position % 4], "-."
     colour, marker, dashes = _STYLES.get(method, spare)
-    return {"color": colour, "marker": marker, "linestyle": dashes, "label": method}
+    return {"color": colour, "marker": marker, "linestyle": dashes, "label": method, **changes}
 
 
 def new_figure(width: float = 7.0, height: float = 4.2) -> Figure:

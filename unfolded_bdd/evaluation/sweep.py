@@ -52,7 +52,7 @@ class _Scorer(LightningModule):
 
 
 def evaluate(config: dict[str, Any]) -> dict[str, Any] | None:
-    """Run this shard's unfinished jobs. Whichever shard ends last writes and returns the summary."""
+    """Run this shard's unfinished jobs. The last shard to end writes and returns the summary."""
     require_count("shards", config["shards"])
     require_count("shard", config["shard"], 0, config["shards"] - 1)
     jobs, output = plan(config), Path(config["output_dir"]).expanduser()

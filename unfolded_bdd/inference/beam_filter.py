@@ -40,6 +40,7 @@ class BeamMemory(NamedTuple):
     history: History
     averages: Averages
     variance: Tensor  # [trial, rx, beam], of the last estimate
+    backlog: Tensor  # the same if the last block was missing, and otherwise 0
     hidden: Tensor  # [trial, rx, beam, HIDDEN]
 
 
@@ -77,18 +78,22 @@ class BeamFilter(nn.Module):
         self.log_ridge = nn.Parameter(torch.tensor([0.2, 0.3]).log())
 
     def begin(self, power: Tensor, like: Tensor) -> BeamMemory:
-        """Equal beams of `power` [trial, 1, 1] with no past; `like` is complex [trial, rx, beam]."""
+        """Beams of equal `power` and no past, shaped as the complex `like` [trial, rx, beam]."""
         past = like.new_zeros(*like.shape, self.lags)
         size = 1 + autoregression.regressors(past, self.neighbours).shape[-1]
         flat = power.expand(like.shape)
         history = History(past, like.new_zeros(*like.shape, size, size))
         hidden = power.new_zeros(*like.shape, HIDDEN)
-        return BeamMemory(history, Averages(flat, flat, flat), flat, hidden)
+        return BeamMemory(history, Averages(flat, flat, flat), flat, 0 * flat, hidden)
 
     def forward(self, block: Evidence, memory: BeamMemory) -> Filtered:
         """Filter one block."""
         inputs = autoregression.regressors(memory.history.past, self.neighbours)
-        forecast, prior, hidden = self._forecast(block, memory, inputs)
+        forecast, one_step, hidden = self._forecast(block, memory, inputs)
+        # Through a gap, errors add up until they reach the beam's power, and the forecast fades.
+        forecast = forecast * (1 - memory.backlog / (memory.averages.power + 1e-30)).detach()
+        prior = one_step + memory.backlog
+        backlog = torch.minimum(prior, memory.averages.power).detach() * ~block.observed
         noise_var = block.noise_var[..., None]
         first = gaussian.fit(
             block.received - forecast @ block.matrix, prior, block.matrix, noise_var
@@ -117,10 +122,10 @@ class BeamFilter(nn.Module):
         )
 
         mean = torch.where(block.observed, centre + revised * final.score, forecast)
-        variance = torch.where(block.observed, revised * leeway / (revised + leeway), prior)
+        variance = torch.where(block.observed, revised * leeway / (revised + leeway), backlog)
         rates = torch.sigmoid(self.logit_rates.to(prior))[:, None, None, None]
         gram_weight, *weights = newest_weight(block.blocks + 1, rates, 1.0) * block.observed
-        matched = prior * misfit.clamp(max=100)
+        matched = one_step * misfit.clamp(max=100)
         newest = abs2(mean) + variance, matched, abs2(mean - forecast) + variance
         ceiling = block.level * mean[0].numel() * 10
         averages = (
@@ -131,9 +136,12 @@ class BeamFilter(nn.Module):
             autoregression.record(memory.history, inputs, mean, gram_weight),
             Averages(*averages),
             variance,
+            backlog,
             torch.where(block.observed[..., None], revised_hidden, memory.hidden),
         )
-        return Filtered(mean, variance.detach() * (2 * calibrate).exp(), memory, noise)
+        return Filtered(
+            mean, variance.detach() * (2 * calibrate * block.observed).exp(), memory, noise
+        )
 
     def _forecast(
         self, block: Evidence, memory: BeamMemory, inputs: Tensor

@@ -69,7 +69,8 @@ def decompose(matrix: Tensor) -> Spectrum:
     else:
         length = torch.where(live, values, 1).sqrt()
         rotation, basis = projected / length, rows * (length * live)
-    return Spectrum(real_operator(rotation).mT, real_operator(basis).mT, values.transpose(1, 3))
+    eigenvalues = values.view(len(values), 1, 1, -1)
+    return Spectrum(real_operator(rotation).mT, real_operator(basis).mT, eigenvalues)
 
 
 def measure(received: Tensor, spectrum: Spectrum, noise_var: Tensor) -> Measurement:

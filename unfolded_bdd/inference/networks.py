@@ -10,7 +10,7 @@ _WIDTH = 32
 
 
 class Perceptron(nn.Module):
-    """One hidden layer along the last axis, computed in the dtype and on the device of its input."""
+    """One hidden layer along the last axis, in the dtype and on the device of its input."""
 
     def __init__(self, inputs: int, outputs: int, width: int = _WIDTH) -> None:
         super().__init__()

@@ -26,9 +26,10 @@ def minimise(
 ) -> Tensor:
     """Minimise from `start` [trial, 2], each trial stopping on its own.
 
-    `room` gives each variable's distance to the nearest singularity. A step uses at most 3/4 of it,
-    and the search ends when a step is under `tolerance` times it, or gains under its square. Steps halve after an overshoot.
-    No function values are compared, because in float32 they are mostly rounding near a minimum.
+    `room` gives each variable's distance to the nearest singularity, of which a step uses at most
+    3/4. The search ends when a step is under `tolerance` of the room, or gains under `tolerance`^2.
+    Steps halve after an overshoot. No function values are compared, because in float32 they are
+    mostly rounding near a minimum.
     """
     lower, upper = bounds
     least_gain = tolerance**2

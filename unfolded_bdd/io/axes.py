@@ -51,7 +51,9 @@ class Layout(NamedTuple):
 
 def orders(axes: Any) -> dict[str, Names]:
     """The full axis order of Y, P and H that the `axes` option stands for."""
-    result = {key: ("trial", "time", *matrix) for key, matrix in MATRIX_AXES.items()}
+    result: dict[str, Names] = {
+        key: ("trial", "time", *matrix) for key, matrix in MATRIX_AXES.items()
+    }
     if isinstance(axes, Mapping):
         for key, value in axes.items():
             require_choice("a key of axes", key, MATRIX_AXES)

@@ -65,7 +65,8 @@ def _find_arrays(
         several = f"{key} is ambiguous; choose with keys.{key}=NAME: {container.listing()}"
         require(len(matches) < 2, several)
         require(matches or key not in named, f"no array named {wanted}: {container.listing()}")
-        names.update({key: match for match in matches})
+        if matches:
+            names[key] = matches[0]
     if "Y" not in names and "P" not in names:
         if "H" not in names and len(container.arrays) == 1:
             (names["H"],) = container.arrays

@@ -19,12 +19,13 @@ from unfolded_bdd.inference.lmmse import NoiseEvidence, Spectrum
 from unfolded_bdd.inference.mixture import steady_state
 from unfolded_bdd.inference.networks import Perceptron
 from unfolded_bdd.inference.planes import abs2, to_complex, to_planes, trial_mean
+from unfolded_bdd.inference.repetition import temper
 from unfolded_bdd.inference.trees import choose
 from unfolded_bdd.trackers.base import Tracker
 from unfolded_bdd.trackers.bdd import BddMemory, BddVampEm, UnfoldedOptions
 from unfolded_bdd.trackers.records import Block, Update
 
-_SPARSE_STACK = UnfoldedOptions(layers=5, damping=0.9)
+_SPARSE_STACK = UnfoldedOptions(layers=5, damping=0.95, forgetting=0.05, repetition_guard=False)
 _UNTRAINED_LOGIT = -2.0
 
 
@@ -78,6 +79,9 @@ class Adaptive(Tracker):
         spectrum, rank = self.sparse.prepare_pilots(planes), count**2 / (size * tx)
         return _Pilots(spectrum, synthesis, synthesis @ matrix, gram * size.rsqrt(), rank)
 
+    def memory_layout(self) -> tuple[int, ...]:
+        return self.options.oversampling, self.options.lags, int(self.options.neighbours)
+
     def begin(self, block: Block) -> AdaptiveMemory:
         pilots, signal = block.pilots, block.data.signal[..., 0]
         trials, rx = block.data.received.shape[:2]
@@ -106,6 +110,7 @@ class Adaptive(Tracker):
 
         weight = self._sparse_weight(evidence, beams, sparse)
         mean = torch.lerp(to_planes(beams.mean @ pilots.synthesis), sparse.mean, weight)
+        mean = temper(mean, pilots.spectrum, data.noise_var, data.repeated)
         variance = torch.lerp(
             trial_mean(beams.variance), trial_mean(sparse.variance), weight.detach()
         )
@@ -134,4 +139,7 @@ class Adaptive(Tracker):
         )
         inputs = torch.stack([feature.flatten() for feature in features], -1).nan_to_num()
         logit: Tensor = _UNTRAINED_LOGIT + 4 * self.gate(inputs.clamp(-3, 3))
-        return logit.sigmoid().view(-1, 1, 1, 1)
+        # At high SNR even 1% of the worse expert would set the error, so the weight snaps to 0 and
+        # 1. The gradient is that of the smooth weight.
+        smooth = logit.sigmoid().view(-1, 1, 1, 1)
+        return smooth + ((1.1 * smooth - 0.05).clamp(0, 1) - smooth).detach()

@@ -18,9 +18,10 @@ from unfolded_bdd.inference.planes import (
     to_planes,
     trial_mean,
 )
+from unfolded_bdd.inference.repetition import fingerprint
 from unfolded_bdd.inference.trees import choose, map_tensors, select
 from unfolded_bdd.trackers.inputs import Array, Inputs, check_inputs
-from unfolded_bdd.trackers.level import Level, initial_level, learn_noise, normalise
+from unfolded_bdd.trackers.level import Level, PilotSummary, initial_level, learn_noise, normalise
 from unfolded_bdd.trackers.records import Block, Estimate, Output, State, Update, join
 
 _CHUNK_ELEMENTS = 2**21  # of rx x tx x max(tx, pilot) x trials, in one batch of a long input
@@ -32,7 +33,7 @@ class _Sounding(NamedTuple):
 
     received: Tensor  # [trial, rx, pilot, 2]
     pilots: Any
-    pilot_norm: Tensor
+    pilot_summary: PilotSummary
     noise_std: Tensor | None  # [trial]
     missing: Tensor  # [trial]
     rx_dft: Tensor
@@ -53,15 +54,19 @@ class Tracker(nn.Module):
         self.method = type(self).__name__
         self.register_buffer("anchor", torch.empty(0), persistent=False)  # follows `.to(device)`
         self.compiled: dict[str, Callable[..., Any]] = {}  # versions of the two pure steps below
-        self._last_pilots: list[tuple[Tensor, Any, Tensor]] = []
+        self._last_pilots: list[tuple[Tensor, Any, PilotSummary]] = []
 
     def prepare_pilots(self, planes: Tensor) -> Any:
-        """Work that depends only on Phi [trial or 1, tx, 2, pilot]. The default makes it complex."""
+        """Work that depends only on Phi [trial or 1, tx, 2, pilot]. By default, make it complex."""
         return to_complex(planes)
 
     def begin(self, block: Block) -> Any:
         """The memory to start from. `advance` is then called on the same block."""
         return None
+
+    def memory_layout(self) -> tuple[int, ...]:
+        """The options that decide the memory's shape."""
+        return ()
 
     def advance(self, block: Block, memory: Any) -> Update:
         """Estimate one block."""
@@ -126,13 +131,13 @@ class Tracker(nn.Module):
     def run_block(self, inputs: Inputs, state: State | None) -> tuple[Output, State]:
         """Track one checked block."""
         received, pilots, noise_std, missing, truth = inputs
-        shape = (*received.shape[:2], pilots.shape[1])
+        shape = (*received.shape[:2], pilots.shape[1], *self.memory_layout())
         tx_dft = _dft_operator(shape[2], received.dtype, received.device)
         sounding = _Sounding(
-            torch.view_as_real(received),
+            torch.view_as_real(received.contiguous()),
             *self._pilots(pilots, tx_dft),
-            noise_std,
-            missing,
+            None if noise_std is None else noise_std.contiguous(),
+            missing.contiguous(),
             _dft_operator(shape[1], received.dtype, received.device),
             tx_dft,
             None if truth is None else to_beams(truth),
@@ -146,11 +151,12 @@ class Tracker(nn.Module):
         output, level, memory = self.track_block(sounding, *self._start(sounding, state))
         return output, State(self.method, shape, bool(level.blocks.all()), level, memory)
 
-    def transform_pilots(self, pilots: Tensor, tx_dft: Tensor) -> tuple[Any, Tensor]:
+    def transform_pilots(self, pilots: Tensor, tx_dft: Tensor) -> tuple[Any, PilotSummary]:
         """Prepare Phi = F_tx^H P at unit mean column length, from P [trial, tx, pilot, 2]."""
         norm = torch.linalg.vector_norm(pilots.detach(), dim=(1, 2, 3), keepdim=True)
         norm = norm / math.sqrt(pilots.shape[2])
-        return self.prepare_pilots(_to_beam_rows(pilots / norm.clamp_min(1e-30), tx_dft)), norm
+        matrix = _to_beam_rows(pilots / norm.clamp_min(1e-30), tx_dft)
+        return self.prepare_pilots(matrix), PilotSummary(norm, fingerprint(matrix))
 
     def track_block(
         self, sounding: _Sounding, level: Level, memory: Any
@@ -173,19 +179,20 @@ class Tracker(nn.Module):
         channel = adjoint(multiply(adjoint(rows), sounding.rx_dft.mT)).mT
         variance = (trial_mean(update.variance) * scale.square())[..., 0]
         output = Output(
-            channel.clone(memory_format=torch.contiguous_format),
-            variance.expand(channel.shape[:3]).contiguous(),
-            {name: value.flatten() for name, value in parameters.items()},
-            update.iterations.flatten(),
+            _own_copy(channel),
+            _own_copy(variance.expand(channel.shape[:3])),
+            {name: _own_copy(value.flatten()) for name, value in parameters.items()},
+            _own_copy(update.iterations.flatten()),
             (*(scale * mean for mean in update.layer_means[:-1]), beams) if self.training else (),
         )
-        return output, level._replace(blocks=level.blocks + block.data.observed), update.memory
+        level = level._replace(blocks=level.blocks + block.data.observed)
+        return output, *map_tensors(_own_copy, (level, update.memory))
 
     def _normalise(self, sounding: _Sounding, level: Level) -> Block:
         noise_std = sounding.noise_std
         data = normalise(
             _to_beam_rows(sounding.received, sounding.rx_dft),
-            sounding.pilot_norm,
+            sounding.pilot_summary,
             None if noise_std is None else noise_std.view(-1, 1, 1, 1),
             sounding.missing.view(-1, 1, 1, 1),
             level,
@@ -212,30 +219,37 @@ class Tracker(nn.Module):
         """Take the `fresh` trials' memory from `begun`."""
         return choose(fresh, begun, memory)
 
-    def _pilots(self, pilots: Tensor, tx_dft: Tensor) -> tuple[Any, Tensor]:
-        """The prepared pilots and their mean length; repeated pilots are prepared once."""
-        for last, prepared, norm in self._last_pilots:
+    def _pilots(self, pilots: Tensor, tx_dft: Tensor) -> tuple[Any, PilotSummary]:
+        """`transform_pilots`, skipped when the pilots are those of the last call."""
+        for last, prepared, summary in self._last_pilots:
             same_kind = (last.dtype, last.device) == (pilots.dtype, pilots.device)
             usable = torch.is_inference_mode_enabled() or not last.is_inference()
             if same_kind and usable and not pilots.requires_grad and torch.equal(last, pilots):
-                return prepared, norm
+                return prepared, summary
         transform = self.compiled.get("transform_pilots", self.transform_pilots)
-        prepared, norm = transform(torch.view_as_real(pilots), tx_dft)
+        prepared, summary = transform(torch.view_as_real(pilots.contiguous()), tx_dft)
         if not pilots.requires_grad:
-            self._last_pilots[:] = [(pilots.clone(), prepared, norm)]
-        return prepared, norm
+            self._last_pilots[:] = [(pilots.clone(), prepared, summary)]
+        return prepared, summary
 
     def _fit_state(self, state: State, shape: tuple[int, ...], like: Tensor) -> State:
         if not isinstance(state, State):
             raise InputError("state must be None or the state that `step` returned")
         if (state.method, state.shape) != (self.method, shape):
             require(state.method == self.method, f"state is {state.method}'s, not {self.method}'s")
-            raise InputError(f"state is for (trials, rx, tx) = {state.shape}, the block is {shape}")
+            sizes = f"state is for (trials, rx, tx) = {state.shape[:3]}, the block is {shape[:3]}"
+            require(state.shape[:3] == shape[:3], sizes)
+            raise InputError(f"state is from a {self.method} with other options")
         scale = state.level.scale
         if (scale.dtype, scale.device) == (like.dtype, like.device):
             return state
         kinds = {False: like.dtype, True: like.dtype.to_complex()}
         return map_tensors(lambda x: x.to(like.device, kinds[x.is_complex()]), state)
+
+
+def _own_copy(values: Tensor) -> Tensor:
+    """Compiled code needs standard strides, and is slow to return views of other tensors."""
+    return values.clone(memory_format=torch.contiguous_format)
 
 
 @lru_cache(maxsize=32)
@@ -245,5 +259,5 @@ def _dft_operator(size: int, dtype: torch.dtype, device: torch.device) -> Tensor
 
 
 def _to_beam_rows(pairs: Tensor, dft_operator: Tensor) -> Tensor:
-    """F^H X as planes [trial, m, 2, n], for X given as real and imaginary pairs [trial, m, n, 2]."""
+    """F^H X as planes [trial, m, 2, n], for X as real and imaginary pairs [trial, m, n, 2]."""
     return adjoint(multiply(adjoint(pairs.mT), dft_operator)).contiguous()

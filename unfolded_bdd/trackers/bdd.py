@@ -11,6 +11,7 @@ from unfolded_bdd.inference import mixture, statistics
 from unfolded_bdd.inference.em import fit_bdd
 from unfolded_bdd.inference.layer import LayerOutput
 from unfolded_bdd.inference.mixture import BddParameters, Mixture
+from unfolded_bdd.inference.repetition import temper
 from unfolded_bdd.inference.solver import Problem
 from unfolded_bdd.inference.trees import choose
 from unfolded_bdd.trackers.options import ForgettingOptions, IterationOptions, LayerOptions, Options
@@ -41,10 +42,12 @@ class LearningOptions(MixtureOptions, ForgettingOptions):
     """The "paper"'s EM in every iteration, or "running" statistics once per block."""
 
     learning: str = "paper"
+    repetition_guard: bool = True  # see inference/repetition.py
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("learning", self.learning, ("paper", "running"))
+        require_choice("repetition_guard", self.repetition_guard, (True, False))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +82,9 @@ class BddMemory(NamedTuple):
 
 
 class _BddTracker(VampTracker):
+    def memory_layout(self) -> tuple[int, ...]:
+        return (self.options.components or 0,)
+
     def memory_for(self, block: Block, parameters: BddParameters) -> BddMemory:
         """The steady state of `parameters`, which the prediction leaves as it is."""
         rx, slabs = block.data.received.shape[1], self.options.components or 1
@@ -151,7 +157,11 @@ class BddVampEm(_BddTracker):
         memory = BddMemory(
             mixture.merge(output.posterior, self.options.components), parameters, running
         )
-        return report(block, solution, memory, parameters._asdict())
+        update = report(block, solution, memory, parameters._asdict())
+        if not self.options.repetition_guard:
+            return update
+        mean = temper(update.mean, block.pilots, block.data.noise_var, block.data.repeated)
+        return update._replace(mean=mean)
 
 
 def _refit(problem: Problem, output: LayerOutput) -> Problem:

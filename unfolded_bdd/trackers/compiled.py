@@ -1,21 +1,23 @@
 """Run a tracker's two pure steps through `torch.compile`."""
 
+import logging
 import os
 import shutil
+import subprocess
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.trees import map_tensors
 from unfolded_bdd.trackers.base import Tracker
 from unfolded_bdd.trackers.bdd import UnfoldedOptions
 
-# One C++ function calls all kernels, so a block makes no trips through Python.
-_INDUCTOR_OPTIONS: dict[str, Any] = {"cpp_wrapper": True}
-_MAX_SHAPES = 64  # distinct input shapes in one process
+_INDUCTOR_OPTIONS: dict[str, Any] = {
+    "cpp_wrapper": True,  # one C++ function calls all kernels, with no trips through Python
+    "cpp.vec_isa_ok": True,  # trusts the CPU's flags, which saves several trial compilations
+}
 
 
 def compile_tracker(tracker: Tracker) -> None:
@@ -31,9 +33,14 @@ def compile_tracker(tracker: Tracker) -> None:
         reason = "no C++ compiler was found; install one or set CXX"
     else:
         names = ("transform_pilots", "track_block")
-        tracker.compiled = {name: _compile(getattr(tracker, name)) for name in names}
+        tracker.compiled = {name: _compile(tracker, getattr(Tracker, name)) for name in names}
         return
-    warnings.warn(f"running eagerly: {reason}", RuntimeWarning, stacklevel=3)
+    _run_eagerly(tracker, reason)
+
+
+def _run_eagerly(tracker: Tracker, reason: str) -> None:
+    tracker.compiled = {}
+    warnings.warn(f"running eagerly: {reason}", RuntimeWarning, stacklevel=2)
 
 
 def _has_compiler() -> bool:
@@ -41,19 +48,44 @@ def _has_compiler() -> bool:
     return any(shutil.which(name) for name in ([named] if named else ["g++", "clang++", "cl"]))
 
 
-def _compile(step: Callable[..., Any]) -> Callable[..., Any]:
-    compiled = torch.compile(step, fullgraph=True, dynamic=False, options=_INDUCTOR_OPTIONS)
-    warnings.filterwarnings("ignore", ".*code generation for complex operators")  # that is eigh
-    config = torch._dynamo.config
-    config.recompile_limit = max(config.recompile_limit, _MAX_SHAPES)
+def _compile(tracker: Tracker, step: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile the method `step` once per input signature.
 
-    def run(*arguments: Any) -> Any:
-        with torch.no_grad():
-            return compiled(*map_tensors(_standard, arguments))
+    At batch 1, torch.compile's own guards and frame evaluation cost as much as the arithmetic. The
+    first argument decides the graph here, so each is compiled ahead of time and then called directly.
+    """
+    graphs: dict[object, Callable[..., Any]] = {}
+
+    def run(first: Any, *rest: Any) -> Any:
+        key = tracker.training, tracker.anchor.dtype, _signature(first)
+        if key not in graphs:
+            try:
+                graphs[key] = _build(step, (tracker, first, *rest))
+            except (RuntimeError, OSError, subprocess.SubprocessError) as error:
+                _run_eagerly(tracker, f"compiling failed: {str(error).strip().splitlines()[:1]}")
+                return step(tracker, first, *rest)
+        return graphs[key](tracker, first, *rest)
 
     return run
 
 
-def _standard(values: Tensor) -> Tensor:
-    """A slice of a sequence, or an eager first state, must not look new to the compiler."""
-    return values.contiguous()
+def _signature(value: object) -> object:
+    if isinstance(value, Tensor):
+        return value.shape, value.dtype, value.device
+    return tuple(map(_signature, value)) if isinstance(value, tuple) else value
+
+
+def _build(step: Callable[..., Any], example: tuple[Any, ...]) -> Callable[..., Any]:
+    options: dict[str, Any] = {
+        **_INDUCTOR_OPTIONS,
+        "guard_filter_fn": lambda all: [False] * len(all),
+    }
+    compiler: Any = torch.compile(step, fullgraph=True, dynamic=False, options=options)
+    # Inductor notes twice that it leaves the complex eigendecomposition to LAPACK, as intended.
+    log = logging.getLogger("torch._inductor.ir")
+    log.addFilter(lambda record: "linalg_eigh" not in record.getMessage())
+    with torch.no_grad(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*code generation for complex operators")
+        graph = compiler.aot_compile((example, {}))
+    graph.disable_guard_check()
+    return cast(Callable[..., Any], graph)

@@ -1,5 +1,6 @@
 """Check what a caller hands to a tracker, and bring it to one layout."""
 
+import cmath
 import math
 from typing import Any, NamedTuple
 
@@ -41,13 +42,14 @@ def check_inputs(
     if not (batched or len(shape) == len(axes) + 1) or 0 in shape:
         raise InputError(f"Y must be {layout.format('rx, pilot')}, got shape {shape}")
     double = received.dtype in (torch.float64, torch.complex128)
-    received = received.to(torch.complex128 if double else torch.complex64)
+    received = _cast(received, torch.complex128 if double else torch.complex64, received.device)
     received = received if batched else received[None]
     lead, (rx, count) = received.shape[:-2], shape[-2:]
 
-    pilots = _numbers("P", arrays["P"], device).to(received)
+    pilots = _cast(_numbers("P", arrays["P"], device), received.dtype, received.device)
     given = tuple(pilots.shape)
-    pilots = pilots[(None,) * (received.dim() - pilots.dim())]
+    if len(given) < received.dim():
+        pilots = pilots[(None,) * (received.dim() - len(given))]
     fits = 2 <= len(given) <= received.dim() and given[-1] == count and given[-2] > 0
     if not fits or any(n not in (1, m) for n, m in zip(pilots.shape, lead, strict=False)):
         raise InputError(
@@ -80,7 +82,7 @@ def check_inputs(
 
 def _numbers(name: str, value: Array, device: torch.device) -> Tensor:
     if isinstance(value, Tensor):
-        return value.resolve_conj()
+        return value.resolve_conj() if value.is_conj() else value
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -92,6 +94,11 @@ def _numbers(name: str, value: Array, device: torch.device) -> Tensor:
     return torch.from_numpy(native if min(native.strides, default=0) >= 0 else native.copy()).to(
         device
     )
+
+
+def _cast(values: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """`to`, without its cost when there is nothing to do; that matters at batch 1."""
+    return values if (values.dtype, values.device) == (dtype, device) else values.to(device, dtype)
 
 
 def _per_block(name: str, value: Array, lead: torch.Size) -> np.ndarray:
@@ -121,16 +128,17 @@ def _per_block(name: str, value: Array, lead: torch.Size) -> np.ndarray:
 def _noise_std(noise_var: Array, received: Tensor) -> Tensor | None:
     if noise_var is None:
         return None
-    lead, like = received.shape[:-2], received.real
+    lead = received.shape[:-2]
+    like: dict[str, Any] = {"dtype": received.dtype.to_real(), "device": received.device}
     if isinstance(noise_var, float) and 0 <= noise_var < math.inf:  # the streaming fast path
-        return like.new_full(lead, math.sqrt(noise_var))
+        return torch.full(lead, math.sqrt(noise_var), **like)
     values = _per_block("noise_var", noise_var, lead)
     require((np.isfinite(values) & (values >= 0)).all(), "noise_var must be finite and at least 0")
-    return torch.as_tensor(np.sqrt(values)).to(like).contiguous()
+    return torch.as_tensor(np.sqrt(values), **like)
 
 
 def _is_finite(values: Tensor) -> bool:
-    return math.isfinite(torch.view_as_real(values.detach()).sum())
+    return cmath.isfinite(values.sum().item())
 
 
 def _require_finite(name: str, values: Tensor) -> None:

@@ -24,6 +24,14 @@ class Level(NamedTuple):
     power: Tensor  # running mean power of the channel, in that unit
     noise_std: Tensor  # physical
     blocks: Tensor  # observed so far
+    fingerprint: Tensor  # of the last observed block's pilots
+
+
+class PilotSummary(NamedTuple):
+    """Each field is [trial or 1, 1, 1, 1]."""
+
+    norm: Tensor  # root-mean-square length of a pilot vector
+    fingerprint: Tensor
 
 
 class Normalised(NamedTuple):
@@ -34,17 +42,18 @@ class Normalised(NamedTuple):
     signal: Tensor  # this block's mean channel power, from its received energy
     observed: Tensor  # false where the block is missing, or exactly zero
     silent: Tensor  # true where pilots were sent and exactly zero was received
+    repeated: Tensor  # true where the pilots are those of the last observed block
     level: Level  # updated, except that `blocks` leaves this block out
 
 
 def initial_level(like: Tensor) -> Level:
     """The level before any block, with the shape of `like`."""
-    return Level(*(torch.full_like(like, value) for value in (1, 1, 0, 0)))
+    return Level(*(torch.full_like(like, value) for value in (1, 1, 0, 0, 0)))
 
 
 def normalise(
     received: Tensor,
-    pilot_norm: Tensor,
+    pilots_sent: PilotSummary,
     noise_std: Tensor | None,
     missing: Tensor,
     level: Level,
@@ -56,6 +65,7 @@ def normalise(
     the tracker carries what it has learned across a blockage or a gain step.
     """
     _, rx, _, pilots = received.shape
+    pilot_norm, fingerprint = pilots_sent
     limits = torch.finfo(received.dtype)
     peak = received.detach().abs().amax((1, 2, 3), keepdim=True)
     sent = ~missing & (pilot_norm > 0)
@@ -96,7 +106,14 @@ def normalise(
         signal,
         observed,
         sent & ~observed,
-        Level(scale, power, noise_std, level.blocks),
+        observed & ((fingerprint - level.fingerprint).abs() < 1e-5 * fingerprint),
+        Level(
+            scale,
+            power,
+            noise_std,
+            level.blocks,
+            torch.where(observed, fingerprint, level.fingerprint),
+        ),
     )
 
 

@@ -24,7 +24,7 @@ class State(NamedTuple):
     """What a tracker carries from block to block. Treat it as opaque."""
 
     method: str
-    shape: tuple[int, ...]  # trials, rx, tx
+    shape: tuple[int, ...]  # trials, rx, tx, then `Tracker.memory_layout`
     started: bool  # every trial has had an observed block
     level: Level
     memory: Any

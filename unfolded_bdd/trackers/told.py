@@ -37,13 +37,10 @@ class ToldOptions(Options):
         channel meets the paper's default. The block's own level then replaces it.
         """
         data = block.data
-        told = BddParameters(
-            *(
-                torch.full_like(data.signal, v)
-                for v in (self.birth_rate, self.death_rate, self.alpha)
-            ),
-            (self.power**0.5 / data.level.scale).clamp(1e-15, 1e15).square(),
-        )
+        rates = self.birth_rate, self.death_rate, self.alpha
+        birth, death, alpha = (torch.full_like(data.signal, value) for value in rates)
+        power = (self.power**0.5 / data.level.scale).clamp(1e-15, 1e15).square()
+        told = BddParameters(birth, death, alpha, power)
         activity = steady_state(told).activity.clamp_min(1e-6)
         expected = activity * told.power
         too_low = _CONTRADICTION * expected < data.signal

@@ -65,8 +65,8 @@ class Monitor(Callback):
                 writer.add_histogram(f"weights/{name}", weight, step)
 
         traces = {name: value.mean(0).cpu().numpy() for name, value in estimate.parameters.items()}
-        truth = batch.truth.mean(0).cpu().numpy()
-        writer.add_figure("parameters", parameters_figure({tracker.method: traces}, truth), step)
+        figure = parameters_figure({tracker.method: traces}, batch.truth.mean(0).cpu().numpy())
+        writer.add_figure("parameters", figure, step)
         writer.add_figure("beams", beams_figure(batch.H[0].cpu(), estimate.channel[0].cpu()), step)
 
 

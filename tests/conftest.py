@@ -1,0 +1,39 @@
+import importlib
+import sys
+
+import pytest
+import torch
+
+torch.set_num_threads(1)
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    """Run a command in this process, in an empty folder; return what it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    for variable in ("UNFOLDED_BDD_RUN", "HYDRA_FULL_ERROR"):
+        monkeypatch.setenv(variable, "1")  # so that the command's own value is undone afterwards
+
+    def run(name, *arguments):
+        capsys.readouterr()
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        importlib.import_module(f"unfolded_bdd.cli.{name}").main()
+        return capsys.readouterr().out
+
+    yield run
+    torch.set_flush_denormal(False)
+
+
+@pytest.fixture
+def refusal(command, capsys):
+    """Run a command that must fail with one line; return the line."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            command(*arguments)
+        assert stop.value.code == 2
+        (line,) = capsys.readouterr().err.splitlines()
+        return line
+
+    return run

@@ -1,0 +1,150 @@
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import stats
+from support import ROOT, execute, script
+
+from unfolded_bdd.evaluation import metrics, sweep
+from unfolded_bdd.evaluation.report import first_crossing
+
+TINY = ("trials=2", "data.blocks=3", "data.rx=1", "data.tx=16", "data.pilots=10", "output_dir=out")
+SWEEP = ("experiment=paper_snr", "methods=[unfolded,bdd_vamp]", *TINY)
+
+
+def table(folder):
+    return pd.read_csv(folder / "trials.csv").drop(columns="ms_per_block")
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def test_tnrmse_is_the_papers_and_leaves_out_zero_blocks():
+    truth = torch.tensor([[[3, 4j], [0, 0], [0, 2]]])
+    estimate = torch.tensor([[[3, 3j], [1, 0], [0, 1]]])
+    assert metrics.tnrmse(estimate, truth).item() == pytest.approx((1 / 5 + 1 / 2) / 2)
+    assert not metrics.diverged(estimate, truth)
+    assert metrics.diverged(estimate * np.nan, truth)
+    assert metrics.tnrmse(estimate * np.nan, truth).isinf()
+
+
+def test_intervals_match_scipy():
+    rng = np.random.default_rng(0)
+    common = rng.uniform(0.1, 0.2, 40)
+    first, second = (gain * common + 0.003 * rng.standard_normal(40) for gain in (1, 1.2))
+    low, high = 20 * np.log10(stats.ttest_1samp(first, 0).confidence_interval())
+    assert metrics.mean_db(first)[1] == pytest.approx((high - low) / 2, rel=0.01)
+
+    def gap(a, b):
+        return 20 * np.log10(a.mean() / b.mean())
+
+    low, high = stats.bootstrap(
+        (first, second), gap, paired=True, n_resamples=2000, random_state=0
+    ).confidence_interval
+    assert metrics.paired_db(first, second) == pytest.approx(
+        (gap(first, second), (high - low) / 2), rel=0.12
+    )
+
+
+def test_pilots_needed_are_interpolated():
+    curve = [(8, -4.0), (16, -8.0), (32, -16.0)]
+    assert [first_crossing(curve, target) for target in (-2, -10, -20)] == [8, 20, None]
+
+
+@pytest.mark.parametrize(
+    ("experiment", "arguments"),
+    [
+        ("null", []),
+        ("quick", ["studies.snr.over.snr_db=[5,20]"]),
+        ("paper_beta", ["methods=[unfolded]"]),
+        ("depth", ["search_trials=2", "studies.depth.over.layers=[1,3]"]),
+        ("pilots", ["methods=[unfolded]"]),
+        ("mismatch", ["methods=[bdd_vamp,unfolded]", "studies.change.data.change.block=2"]),
+        (
+            "realistic",
+            ["methods=[adaptive,wiener]", "trials=1", "studies.models=null", "studies.pilots=null"],
+        ),
+        ("ablation", []),
+        ("unknown_noise", ["methods=[unfolded]"]),
+    ],
+)
+def test_experiment_writes_a_consistent_report(experiment, arguments, command, tmp_path):
+    chosen = [] if experiment == "null" else [f"experiment={experiment}"]
+    printed = command("evaluate", *chosen, *TINY, *arguments)
+    out = tmp_path / "out"
+    rows = table(out)
+    for name, study in summary(out)["studies"].items():
+        means = (
+            rows[rows.study == name].groupby([*study["axes"], "method"], sort=False).tnrmse.mean()
+        )
+        assert [e["tnrmse_db"] for e in study["results"]] == pytest.approx(
+            list(20 * np.log10(means))
+        )
+        assert f"{study['results'][0]['tnrmse_db']:.2f}" in printed
+        assert (out / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (out / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+    assert list((out / "tensorboard").iterdir())
+    assert list(tmp_path.iterdir()) == [out]
+
+
+def test_a_sweep_resumes_from_its_finished_points_but_never_from_stale_ones(
+    command, tmp_path, monkeypatch
+):
+    command("evaluate", *SWEEP)
+    whole, ran, run_job = table(tmp_path / "out"), [], sweep._run_job
+    monkeypatch.setattr(sweep, "_run_job", lambda *args: ran.append(1) or run_job(*args))
+    next((tmp_path / "out/points").iterdir()).unlink()
+    command("evaluate", *SWEEP)
+    pd.testing.assert_frame_equal(table(tmp_path / "out"), whole)
+    assert len(ran) == 1
+    command("evaluate", *SWEEP, "trackers.bdd_vamp.alpha=0.2")
+    assert len(ran) == 5
+
+
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_shards_merge_into_the_single_process_report(launcher, command, tmp_path):
+    command("evaluate", *SWEEP)
+    shards = ("-m", f"hydra/launcher={launcher}", "shards=2", "shard=0,1", "output_dir=sharded")
+    execute(script("evaluate", *SWEEP[:-1], *shards), tmp_path)
+    pd.testing.assert_frame_equal(table(tmp_path / "sharded"), table(tmp_path / "out"))
+
+
+def test_the_documented_custom_tracker_runs(command, tmp_path):
+    code = re.search(
+        r"```python\n(# my_tracker.py.*?)```", (ROOT / "docs/evaluation.md").read_text(), re.S
+    )
+    (tmp_path / "my_tracker.py").write_text(code[1])
+    own = ("methods=[mine]", "trackers.mine._target_=my_tracker.Ridge", "trackers.mine.power=0.2")
+    command("evaluate", *own, *TINY, "data.pilots=64", "data.snr_db=40", "data.rx=4")
+    assert summary(tmp_path / "out")["studies"]["comparison"]["results"][0]["tnrmse_db"] < -40
+
+
+def test_a_non_finite_tracker_is_reported_as_diverged(command, tmp_path):
+    (tmp_path / "broken.py").write_text(
+        "def make():\n    return lambda Y, P, noise_var: Y @ P.mH / 0\n"
+    )
+    command("evaluate", "methods=[bad,vamp]", "trackers.bad._target_=broken.make", *TINY)
+    bad, good = summary(tmp_path / "out")["studies"]["comparison"]["results"]
+    assert (bad["diverged"], bad["tnrmse_db"], good["diverged"]) == (2, None, 0)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["methods=[sbl,unfoldd]"], "unfoldd"),
+        (["methods=sbl"], "must be a list"),
+        (["trials=0"], "trials"),
+        (["methods=[wiener]"], "data=cdl"),
+        (["methods=[mine]", "trackers.mine._target_=absent.Tracker"], "cannot import"),
+        (["trackers.unfolded.layers=12"], "layers"),
+        (["checkpoint=absent.ckpt"], "does not exist"),
+        (["data=cdl", "data.model=F"], "model must be"),
+    ],
+)
+def test_bad_settings_are_refused_before_anything_is_written(arguments, cause, refusal, tmp_path):
+    assert cause in refusal("evaluate", *arguments)
+    assert not list(tmp_path.iterdir())

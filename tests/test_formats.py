@@ -1,0 +1,65 @@
+"""Files of every released format version must open. Never regenerate a fixture: add a version."""
+
+import os
+
+import numpy as np
+import pytest
+import torch
+from support import ROOT, relative
+
+from unfolded_bdd import InputError, load_state, load_tracker
+from unfolded_bdd.io.checkpoints import CHECKPOINT_VERSION, shipped_checkpoint
+from unfolded_bdd.io.states import STATE_VERSION
+
+FIXTURES = ROOT / "tests/fixtures"
+
+
+@pytest.mark.parametrize("method", ["unfolded", "adaptive"])
+@pytest.mark.parametrize("version", range(1, max(CHECKPOINT_VERSION, STATE_VERSION) + 1))
+def test_old_checkpoints_and_states_continue_as_they_did(method, version):
+    folder = FIXTURES / f"v{version}"
+    tracker, block = (
+        load_tracker(method, folder / f"{method}.ckpt"),
+        np.load(folder / "next_block.npz"),
+    )
+    estimate, _ = tracker.step(block["Y"], block["P"], load_state(folder / f"{method}.state"), 0.1)
+    assert relative(estimate.channel, block[method]) < 1e-3
+
+
+@pytest.mark.parametrize("method", ["unfolded", "adaptive"])
+def test_shipped_checkpoints_are_small_plain_and_hold_their_recipe(method):
+    path = shipped_checkpoint(method)
+    checkpoint = torch.load(path, weights_only=True)
+    assert path.stat().st_size < 2**20
+    assert (checkpoint["config"]["model"]["method"], checkpoint["seed"]) == (method, 0)
+    assert "/" not in str(checkpoint["config"])
+
+
+class MakesAFolder:
+    def __reduce__(self):
+        return os.mkdir, ("unpickled",)
+
+
+@pytest.mark.parametrize("name", ["unfolded.ckpt", "unfolded.state"])
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"format_version": 99}, "version 99, newer"),
+        ({"format_version": None}, "no unfolded-bdd format version"),
+        ({"kind": "other"}, "is not an unfolded-bdd"),
+        ({"extra": MakesAFolder()}, "pickled objects"),
+        ({"method": "os.system"}, "os.system"),
+        ({"state_dict": None, "memory": {}}, "damaged"),
+        (None, "truncated"),
+    ],
+)
+def test_unusable_archives_are_refused(name, change, cause, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    source = FIXTURES / "v1" / name
+    if change is None:
+        (tmp_path / name).write_bytes(source.read_bytes()[:-100])
+    else:
+        torch.save(torch.load(source, weights_only=True) | change, name)
+    with pytest.raises(InputError, match=cause):
+        load_state(name) if name.endswith("state") else load_tracker("unfolded", name)
+    assert os.listdir() == [name]
