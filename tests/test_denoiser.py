@@ -27,7 +27,8 @@ def assert_moments_match_quadrature(prior, spike, slab, seen, noise):
     mass = slab * density(seen, GRID, noise) * CELL
     total = mass.sum() + spike * density(seen, 0, noise)
     mean = (mass * GRID).sum() / total
-    ours = mixture.moments(mixture.update(prior, observation([[seen]], noise)))
+    posterior, ours = mixture.denoise(prior, observation([[seen]], noise))
+    torch.testing.assert_close(mixture.moments(posterior), ours)
     assert to_complex(ours.mean).item() == pytest.approx(mean, abs=1e-7)
     assert ours.variance.item() == pytest.approx(
         (mass * abs(GRID) ** 2).sum() / total - abs(mean) ** 2, abs=1e-7

@@ -13,8 +13,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from unfolded_bdd.cli.arguments import is_sweep, prepare
-from unfolded_bdd.errors import InputError, require_count
+from unfolded_bdd.errors import InputError, require, require_count
 from unfolded_bdd.io.checkpoints import packaged
+
+_SECTIONS = ("options", "keys", "sounding", "trackers", "studies", "optimiser")
 
 Task = Callable[[dict[str, Any]], object]
 
@@ -39,6 +41,10 @@ def _run(task: Task, config: DictConfig) -> None:
     plain = cast(
         dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     )
+    for key, value in plain.items():
+        section = isinstance(value, dict)
+        require(section or key not in _SECTIONS, f"{key} is a section: set {key}.NAME=VALUE")
+        require(value or key not in ("input", "output", "output_dir"), f"{key} must be a path")
     require_count("threads", plain["threads"], 1, 1024)
     torch.set_num_threads(plain["threads"])
     torch.set_flush_denormal(True)  # gradients through vanishing mixture weights are denormal

@@ -11,6 +11,7 @@ import numpy as np
 
 from unfolded_bdd.channel.bdd import Process
 from unfolded_bdd.errors import require, require_choice, require_count, require_number
+from unfolded_bdd.trackers.inputs import MAX_SIDE
 
 SPLITS = ("train", "validation", "test")
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e-?\d+)?"
@@ -50,7 +51,7 @@ class DataSettings:
 
     def __post_init__(self) -> None:
         for name in ("rx", "tx"):
-            require_count(f"data.{name}", getattr(self, name), 1, 4096)
+            require_count(f"data.{name}", getattr(self, name), 1, MAX_SIDE)
         for name in ("blocks", "pool"):
             require_count(f"data.{name}", getattr(self, name))
         for name, (low, high) in _RANGES.items():
@@ -58,7 +59,7 @@ class DataSettings:
                 if value is not None or name not in ("activity", "condition"):
                     require_number(f"data.{name}", value, low, high, above=name == "power")
         for value in _extremes("pilots", self.pilots):
-            require_count("data.pilots", value, 1, 4096)
+            require_count("data.pilots", value, 1, MAX_SIDE)
         for value in _extremes("fixed_pilots", self.fixed_pilots):
             require_choice("data.fixed_pilots", value, (True, False))
         for value in _extremes("source", self.source):

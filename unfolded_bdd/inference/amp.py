@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.inference.lmmse import TINY, pool
-from unfolded_bdd.inference.mixture import Gaussian, Mixture, moments, update
+from unfolded_bdd.inference.mixture import Gaussian, Mixture, denoise, moments
 from unfolded_bdd.inference.planes import energy, multiply
 
 
@@ -25,7 +25,7 @@ def iterate(
     while True:
         variance = load * torch.maximum(pool(energy(error), True), noise_var) + TINY
         observation = Gaussian(mean + load * multiply(error, operator.mT), variance)
-        estimate = moments(update(prior, observation))
+        _, estimate = denoise(prior, observation)
         yield observation, estimate
         onsager = load * pool(estimate.variance, True) / variance * error
         corrected = received - multiply(estimate.mean, operator) + onsager

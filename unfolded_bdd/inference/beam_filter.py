@@ -55,12 +55,18 @@ class Evidence(NamedTuple):
     level: Tensor  # running mean power of the channel
     conditions: Conditions
 
+    def fit(self, mean: Tensor, variance: Tensor) -> gaussian.Fit:
+        """The LMMSE step for independent beams."""
+        error = self.received - mean @ self.matrix
+        return gaussian.fit(error, variance, self.matrix, self.noise_var[..., None])
+
 
 class Filtered(NamedTuple):
     """The estimate, each beam's share of the error variance, and what was learned."""
 
     mean: Tensor
     variance: Tensor
+    forecast: Tensor  # the mean before this block was seen
     memory: BeamMemory
     noise: NoiseEvidence
 
@@ -94,54 +100,54 @@ class BeamFilter(nn.Module):
         forecast = forecast * (1 - memory.backlog / (memory.averages.power + 1e-30)).detach()
         prior = one_step + memory.backlog
         backlog = torch.minimum(prior, memory.averages.power).detach() * ~block.observed
-        noise_var = block.noise_var[..., None]
-        first = gaussian.fit(
-            block.received - forecast @ block.matrix, prior, block.matrix, noise_var
-        )
+
+        first = block.fit(forecast, prior)
         with torch.no_grad():
             information = gaussian.information(first.factor, block.matrix)
+            noise_var = block.noise_var[..., None]
             noise = gaussian.noise_evidence(first.whitened, prior * information, noise_var)
             # A beam that no pilot reaches has no information; this keeps its ratios finite.
             information = information + 1e-6 / (prior + block.noise_var)
             fitted = (prior * information).clamp(max=0.9999)
 
-        # Each beam's extrinsic observation is forecast + score / information.
+        # Each beam's extrinsic observation is forecast + score / information, of variance `leeway`.
         leeway = (1 - fitted) / information
         correction, misfit = prior * first.score, abs2(first.score) / information
         seen = abs2(forecast + first.score / information) * information
         powers = prior, leeway, abs2(forecast), abs2(correction), abs2(forecast + correction)
-        (keep, follow, widen, calibrate), revised_hidden = self.denoiser(
+        (keep, follow, widen, calibrate), hidden = self.denoiser(
             [*_log_ratios(powers, block), fitted],
             torch.stack([(misfit + 0.1).log() / 2, (seen + 0.1).log() / 2, fitted], -1),
             hidden,
         )
-        centre = (1 + keep) * forecast + follow * correction
-        revised = prior * (3 * widen).exp()
-        final = gaussian.fit(
-            block.received - centre @ block.matrix, revised, block.matrix, noise_var
-        )
+        centre, revised = (1 + keep) * forecast + follow * correction, prior * (3 * widen).exp()
+        final = centre + revised * block.fit(centre, revised).score
 
-        mean = torch.where(block.observed, centre + revised * final.score, forecast)
+        mean = torch.where(block.observed, final, forecast)
         variance = torch.where(block.observed, revised * leeway / (revised + leeway), backlog)
-        rates = torch.sigmoid(self.logit_rates.to(prior))[:, None, None, None]
+        hidden = torch.where(block.observed[..., None], hidden, memory.hidden)
+        newest = Averages(
+            abs2(mean) + variance,
+            one_step * misfit.clamp(max=100),
+            abs2(mean - forecast) + variance,
+        )
+        history, averages = self._learn(block, memory, inputs, mean, newest)
+        memory = BeamMemory(history, averages, variance, backlog, hidden)
+        reported = variance.detach() * (2 * calibrate * block.observed).exp()
+        return Filtered(mean, reported, forecast, memory, noise)
+
+    def _learn(
+        self, block: Evidence, memory: BeamMemory, inputs: Tensor, mean: Tensor, newest: Averages
+    ) -> tuple[History, Averages]:
+        """Move the running statistics toward an observed block's."""
+        rates = torch.sigmoid(self.logit_rates.to(memory.variance))[:, None, None, None]
         gram_weight, *weights = newest_weight(block.blocks + 1, rates, 1.0) * block.observed
-        matched = one_step * misfit.clamp(max=100)
-        newest = abs2(mean) + variance, matched, abs2(mean - forecast) + variance
-        ceiling = block.level * mean[0].numel() * 10
+        ceiling = block.level * mean[0].numel() * 10  # ten times the whole channel's power
         averages = (
             torch.minimum(old + weight * (new - old), ceiling)
             for old, new, weight in zip(memory.averages, newest, weights, strict=True)
         )
-        memory = BeamMemory(
-            autoregression.record(memory.history, inputs, mean, gram_weight),
-            Averages(*averages),
-            variance,
-            backlog,
-            torch.where(block.observed[..., None], revised_hidden, memory.hidden),
-        )
-        return Filtered(
-            mean, variance.detach() * (2 * calibrate * block.observed).exp(), memory, noise
-        )
+        return autoregression.record(memory.history, inputs, mean, gram_weight), Averages(*averages)
 
     def _forecast(
         self, block: Evidence, memory: BeamMemory, inputs: Tensor

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from unfolded_bdd.inference import lmmse
 from unfolded_bdd.inference.lmmse import TINY, Measurement, Message
-from unfolded_bdd.inference.mixture import Gaussian, Mixture, moments, update
+from unfolded_bdd.inference.mixture import Gaussian, Mixture, denoise
 
 # The denoiser's mean slope must stay below 1 for the extrinsic variance to be positive.
 MAX_SLOPE = 0.95
@@ -67,8 +67,7 @@ class VampLayer(nn.Module):
         linear = lmmse.extrinsic(message, measurement, knobs.step)
         observation = Gaussian(linear.mean, knobs.observation_gain * linear.variance)
 
-        posterior = update(prior, observation)
-        estimate = moments(posterior)
+        posterior, estimate = denoise(prior, observation)
         slope = lmmse.pool(estimate.variance, self.per_beam) / observation.variance
         slope = slope.clamp(max=MAX_SLOPE)
         mean = (estimate.mean - slope * observation.mean) / (1 - slope)

@@ -1,4 +1,4 @@
-"""The Bernoulli-Gaussian-mixture belief about each beam: predict, update, merge."""
+"""The Bernoulli-Gaussian-mixture belief about each beam: predict, denoise, merge."""
 
 from typing import NamedTuple
 
@@ -92,22 +92,23 @@ def predict(previous: Mixture, parameters: BddParameters) -> Mixture:
     return Mixture(log_weights, torch.cat(mean, 1), torch.cat(variance, 1))
 
 
-def update(prior: Mixture, observation: Gaussian) -> Mixture:
-    """The exact posterior given `observation.mean` = x + noise of `observation.variance`."""
+def denoise(prior: Mixture, observation: Gaussian) -> tuple[Mixture, Gaussian]:
+    """The exact posterior and its moments, given x + Gaussian noise of `observation.variance`."""
     noise = observation.variance[:, None]
-    total = prior.variance + noise
+    precision = (prior.variance + noise).reciprocal()
     residual = observation.mean[:, None] - prior.mean
-    log_joint = prior.log_weight - total.log() - energy(residual) / total
-    gain = prior.variance / total
-    return Mixture(_normalise(log_joint), prior.mean + gain * residual, gain * noise)
+    exponent = prior.log_weight - energy(residual) * precision
+    exponent = exponent - exponent.detach().amax(1, keepdim=True)
+    joint = exponent.clamp_min(LOG_WEIGHT_FLOOR).exp() * precision
+    weight = joint / joint.sum(1, keepdim=True)
+    gain = prior.variance * precision
+    mean, variance = prior.mean + gain * residual, gain * noise
+    return Mixture(safe_log(weight), mean, variance), _moments(weight, mean, variance)
 
 
 def moments(mixture: Mixture) -> Gaussian:
     """Mean and variance of each beam."""
-    weight = mixture.log_weight.exp()
-    mean = (weight * mixture.mean).sum(1)
-    spread = mixture.variance + energy(mixture.mean - mean[:, None])
-    return Gaussian(mean, (weight * spread).sum(1))
+    return _moments(mixture.log_weight.exp(), mixture.mean, mixture.variance)
 
 
 def merge(mixture: Mixture, cap: int | None) -> Mixture:
@@ -127,6 +128,6 @@ def merge(mixture: Mixture, cap: int | None) -> Mixture:
     )
 
 
-def _normalise(log_weight: Tensor) -> Tensor:
-    shifted = (log_weight - log_weight.detach().amax(1, keepdim=True)).clamp_min(LOG_WEIGHT_FLOOR)
-    return shifted - shifted.exp().sum(1, keepdim=True).log()
+def _moments(weight: Tensor, means: Tensor, variances: Tensor) -> Gaussian:
+    mean = (weight * means).sum(1)
+    return Gaussian(mean, (weight * (variances + energy(means - mean[:, None]))).sum(1))

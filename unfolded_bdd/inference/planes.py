@@ -48,11 +48,7 @@ def _signs(like: Tensor) -> Tensor:
 
 def multiply(planes: Tensor, operator: Tensor) -> Tensor:
     """Each row of [trial, rx, 2, m] times a complex matrix, giving [trial, rx, 2, n]."""
-    rows = planes.flatten(-2)
-    if torch.compiler.is_compiling() and rows.shape[:2].numel() <= 4:
-        # Written out, so few rows fuse into their neighbours; a BLAS call costs more than they do.
-        return (rows[..., None] * operator.unsqueeze(-3)).sum(-2).unflatten(-1, (2, -1))
-    return (rows @ operator).unflatten(-1, (2, -1))
+    return (planes.flatten(-2) @ operator).unflatten(-1, (2, -1))
 
 
 def trial_sum(values: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ def fingerprint(matrix: Tensor) -> Tensor:
 
 
 def temper(mean: Tensor, spectrum: Spectrum, noise_var: Tensor, repeated: Tensor) -> Tensor:
-    """In `repeated` trials, shrink the unseen part of each receive beam that is not sparse enough."""
+    """Where `repeated`, shrink the unseen part of each receive beam that is not sparse enough."""
     values = spectrum.eigenvalues
     measured = (values / (values + noise_var)).sum(-1, keepdim=True)
     power = energy(mean.detach())

@@ -15,15 +15,17 @@ from unfolded_bdd.inference.beam_filter import (
     Evidence,
     Filtered,
 )
-from unfolded_bdd.inference.lmmse import NoiseEvidence, Spectrum
-from unfolded_bdd.inference.mixture import steady_state
+from unfolded_bdd.inference.lmmse import NoiseEvidence, Spectrum, message_from
+from unfolded_bdd.inference.mixture import moments, predict, steady_state
 from unfolded_bdd.inference.networks import Perceptron
 from unfolded_bdd.inference.planes import abs2, to_complex, to_planes, trial_mean
 from unfolded_bdd.inference.repetition import temper
+from unfolded_bdd.inference.statistics import blend, newest_weight
 from unfolded_bdd.inference.trees import choose
 from unfolded_bdd.trackers.base import Tracker
 from unfolded_bdd.trackers.bdd import BddMemory, BddVampEm, UnfoldedOptions
 from unfolded_bdd.trackers.records import Block, Update
+from unfolded_bdd.trackers.stack import measurement_of
 
 _SPARSE_STACK = UnfoldedOptions(layers=5, damping=0.95, forgetting=0.05, repetition_guard=False)
 _UNTRAINED_LOGIT = -2.0
@@ -50,6 +52,7 @@ class AdaptiveMemory(NamedTuple):
     sparse: BddMemory
     direction: Tensor  # Phi Phi^H at unit norm, complex [trial, tx, tx]
     conditions: Conditions
+    lead: Tensor  # running ln(beam filter's forecast error / BDD stack's), [trial, 1, 1, 1]
 
 
 class _Pilots(NamedTuple):
@@ -68,7 +71,7 @@ class Adaptive(Tracker):
         self.options = options
         self.beams = BeamFilter(options.lags, options.neighbours)
         self.sparse = BddVampEm(_SPARSE_STACK).requires_grad_(False)
-        self.gate = Perceptron(9, 1, width=16)
+        self.gate = Perceptron(10, 1, width=16)
 
     def prepare_pilots(self, planes: Tensor) -> _Pilots:
         matrix = to_complex(planes)
@@ -88,7 +91,8 @@ class Adaptive(Tracker):
         beams = self.beams.begin(signal, pilots.matrix.new_zeros(trials, rx, len(pilots.synthesis)))
         sparse = self.sparse.begin(block._replace(pilots=pilots.spectrum))
         direction = pilots.direction.new_zeros(trials, block.tx, block.tx)
-        return AdaptiveMemory(beams, sparse, direction, Conditions(signal, signal, 0 * signal))
+        conditions = Conditions(signal, signal, 0 * signal)
+        return AdaptiveMemory(beams, sparse, direction, conditions, 0 * block.data.signal)
 
     def advance(self, block: Block, memory: AdaptiveMemory) -> Update:
         data, pilots = block.data, block.pilots
@@ -108,7 +112,8 @@ class Adaptive(Tracker):
         beams = self.beams(evidence, memory.beams)
         sparse = self.sparse.advance(block._replace(pilots=pilots.spectrum), memory.sparse)
 
-        weight = self._sparse_weight(evidence, beams, sparse)
+        lead = _lead(block, beams, memory)
+        weight = self._sparse_weight(evidence, beams, sparse, lead)
         mean = torch.lerp(to_planes(beams.mean @ pilots.synthesis), sparse.mean, weight)
         mean = temper(mean, pilots.spectrum, data.noise_var, data.repeated)
         variance = torch.lerp(
@@ -116,17 +121,22 @@ class Adaptive(Tracker):
         )
         noise = None
         if sparse.evidence is not None:
+            # At low SNR the beam filter can pass noise off as innovation; the BDD stack cannot.
+            share = torch.maximum(weight, 2 * data.noise_var / data.level.power).clamp(max=1)
             pairs = zip(beams.noise, sparse.evidence, strict=True)
-            noise = NoiseEvidence(*(torch.lerp(first, second, weight) for first, second in pairs))
-        memory = AdaptiveMemory(beams.memory, sparse.memory, direction, conditions)
+            noise = NoiseEvidence(*(torch.lerp(first, second, share) for first, second in pairs))
+        memory = AdaptiveMemory(beams.memory, sparse.memory, direction, conditions, lead)
         parameters = {**sparse.parameters, "sparse_weight": weight}
         return Update(mean, variance, memory, parameters, sparse.iterations + 2, noise)
 
-    def _sparse_weight(self, block: Evidence, beams: Filtered, sparse: Update) -> Tensor:
+    def _sparse_weight(
+        self, block: Evidence, beams: Filtered, sparse: Update, lead: Tensor
+    ) -> Tensor:
         """The BDD stack's share of the estimate, [trial, 1, 1, 1]."""
         power, parameters = beams.memory.averages.power.detach(), sparse.memory.parameters
         on_grid = power[..., :: self.options.oversampling]
         features = (
+            15 * lead,
             (trial_mean(sparse.variance) / trial_mean(beams.memory.variance.detach())).log(),
             3 * (trial_mean(on_grid) / trial_mean(power)).log(),
             steady_state(parameters).activity.logit() / 2,
@@ -138,8 +148,21 @@ class Adaptive(Tracker):
             block.conditions.repetition,
         )
         inputs = torch.stack([feature.flatten() for feature in features], -1).nan_to_num()
-        logit: Tensor = _UNTRAINED_LOGIT + 4 * self.gate(inputs.clamp(-3, 3))
+        logit: Tensor = _UNTRAINED_LOGIT + 8 * torch.tanh(self.gate(inputs.clamp(-3, 3)) / 2)
+        logit = logit.view(-1, 1, 1, 1)
         # At high SNR even 1% of the worse expert would set the error, so the weight snaps to 0 and
-        # 1. The gradient is that of the smooth weight.
-        smooth = logit.sigmoid().view(-1, 1, 1, 1)
-        return smooth + ((1.1 * smooth - 0.05).clamp(0, 1) - smooth).detach()
+        # 1. The gradient never vanishes, or a wrong choice made early in training would stay.
+        smooth = logit.detach().sigmoid()
+        slope = smooth * (1 - smooth) + 0.05
+        return (1.1 * smooth - 0.05).clamp(0, 1) + slope * (logit - logit.detach())
+
+
+@torch.no_grad()
+def _lead(block: Block, beams: Filtered, memory: AdaptiveMemory) -> Tensor:
+    """Update the record of which expert forecasts the pilots better."""
+    measurement = measurement_of(block._replace(pilots=block.pilots.spectrum))
+    sparse = moments(predict(memory.sparse.posterior, memory.sparse.parameters))
+    ours = sparse._replace(mean=to_planes(beams.forecast @ block.pilots.synthesis))
+    first, second = (trial_mean(message_from(x, measurement).residual ** 2) for x in (ours, sparse))
+    weight = newest_weight(block.data.level.blocks, 0.05, 2.0) * block.data.observed
+    return blend(memory.lead, ((first + 1e-20) / (second + 1e-20)).log(), weight)

@@ -37,7 +37,8 @@ def side_information_prior(memory: AmpMemory) -> Mixture:
     """p(x_t | side information), where x_{t-1} is otherwise in the steady state."""
     _, rx, _, tx = memory.side_information.mean.shape
     steady = mixture.bernoulli_gaussian(mixture.steady_state(memory.parameters), rx, tx)
-    return mixture.predict(mixture.update(steady, memory.side_information), memory.parameters)
+    previous, _ = mixture.denoise(steady, memory.side_information)
+    return mixture.predict(previous, memory.parameters)
 
 
 class AmpSi(Tracker):

@@ -2,20 +2,14 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from unfolded_bdd.channel.beamspace import dft, to_beams
 from unfolded_bdd.errors import InputError, require
 from unfolded_bdd.inference.planes import (
-    adjoint,
-    multiply,
-    real_operator,
     to_complex,
-    to_planes,
     trial_mean,
 )
 from unfolded_bdd.inference.repetition import fingerprint
@@ -23,22 +17,10 @@ from unfolded_bdd.inference.trees import choose, map_tensors, select
 from unfolded_bdd.trackers.inputs import Array, Inputs, check_inputs
 from unfolded_bdd.trackers.level import Level, PilotSummary, initial_level, learn_noise, normalise
 from unfolded_bdd.trackers.records import Block, Estimate, Output, State, Update, join
+from unfolded_bdd.trackers.sounding import Sounder, Sounding, to_antenna_pairs, to_beam_rows
 
 _CHUNK_ELEMENTS = 2**21  # of rx x tx x max(tx, pilot) x trials, in one batch of a long input
-_FIRST_NOISE_PASSES = 5
-
-
-class _Sounding(NamedTuple):
-    """One block in real tensors only, which is what the compiler can work with."""
-
-    received: Tensor  # [trial, rx, pilot, 2]
-    pilots: Any
-    pilot_summary: PilotSummary
-    noise_std: Tensor | None  # [trial]
-    missing: Tensor  # [trial]
-    rx_dft: Tensor
-    tx_dft: Tensor
-    truth: Tensor | None
+_FIRST_NOISE_PASSES = 8
 
 
 class Tracker(nn.Module):
@@ -54,7 +36,7 @@ class Tracker(nn.Module):
         self.method = type(self).__name__
         self.register_buffer("anchor", torch.empty(0), persistent=False)  # follows `.to(device)`
         self.compiled: dict[str, Callable[..., Any]] = {}  # versions of the two pure steps below
-        self._last_pilots: list[tuple[Tensor, Any, PilotSummary]] = []
+        self._sound = Sounder()
 
     def prepare_pilots(self, planes: Tensor) -> Any:
         """Work that depends only on Phi [trial or 1, tx, 2, pilot]. By default, make it complex."""
@@ -63,6 +45,10 @@ class Tracker(nn.Module):
     def begin(self, block: Block) -> Any:
         """The memory to start from. `advance` is then called on the same block."""
         return None
+
+    def restart(self, fresh: Tensor, begun: Any, memory: Any) -> Any:
+        """Take the `fresh` trials' memory from `begun`."""
+        return choose(fresh, begun, memory)
 
     def memory_layout(self) -> tuple[int, ...]:
         """The options that decide the memory's shape."""
@@ -130,20 +116,10 @@ class Tracker(nn.Module):
 
     def run_block(self, inputs: Inputs, state: State | None) -> tuple[Output, State]:
         """Track one checked block."""
-        received, pilots, noise_std, missing, truth = inputs
-        shape = (*received.shape[:2], pilots.shape[1], *self.memory_layout())
-        tx_dft = _dft_operator(shape[2], received.dtype, received.device)
-        sounding = _Sounding(
-            torch.view_as_real(received.contiguous()),
-            *self._pilots(pilots, tx_dft),
-            None if noise_std is None else noise_std.contiguous(),
-            missing.contiguous(),
-            _dft_operator(shape[1], received.dtype, received.device),
-            tx_dft,
-            None if truth is None else to_beams(truth),
-        )
+        shape = (*inputs.received.shape[:2], inputs.pilots.shape[1], *self.memory_layout())
+        sounding = self._sound(inputs, self.compiled.get("transform_pilots", self.transform_pilots))
         if state is not None:
-            state = self._fit_state(state, shape, tx_dft)
+            state = self._fit_state(state, shape, sounding.received)
         if state is not None and state.started:
             run = self.compiled.get("track_block", self.track_block)
             output, level, memory = run(sounding, state.level, state.memory)
@@ -155,11 +131,11 @@ class Tracker(nn.Module):
         """Prepare Phi = F_tx^H P at unit mean column length, from P [trial, tx, pilot, 2]."""
         norm = torch.linalg.vector_norm(pilots.detach(), dim=(1, 2, 3), keepdim=True)
         norm = norm / math.sqrt(pilots.shape[2])
-        matrix = _to_beam_rows(pilots / norm.clamp_min(1e-30), tx_dft)
+        matrix = to_beam_rows(pilots / norm.clamp_min(1e-30), tx_dft)
         return self.prepare_pilots(matrix), PilotSummary(norm, fingerprint(matrix))
 
     def track_block(
-        self, sounding: _Sounding, level: Level, memory: Any
+        self, sounding: Sounding, level: Level, memory: Any
     ) -> tuple[Output, Level, Any]:
         """Normalise, `advance`, and return to antennas at the physical scale."""
         block = self._normalise(sounding, level)
@@ -170,13 +146,11 @@ class Tracker(nn.Module):
             parameters["power"] = parameters["power"] * scale.square()
         if update.evidence is not None:
             level = learn_noise(block.data, update.evidence)
-            parameters["noise_var"] = (
-                level.noise_std.to(scale.dtype if scale.is_mps else torch.double) ** 2
-            )
+            wide = scale.dtype if scale.is_mps else torch.double  # it can be as small as 1e-48
+            parameters["noise_var"] = level.noise_std.to(wide).square()
 
         beams = update.mean * torch.where(block.data.silent, 0, scale)
-        rows = multiply(beams, sounding.tx_dft.mT)
-        channel = adjoint(multiply(adjoint(rows), sounding.rx_dft.mT)).mT
+        channel = to_antenna_pairs(beams, sounding)
         variance = (trial_mean(update.variance) * scale.square())[..., 0]
         output = Output(
             _own_copy(channel),
@@ -188,10 +162,10 @@ class Tracker(nn.Module):
         level = level._replace(blocks=level.blocks + block.data.observed)
         return output, *map_tensors(_own_copy, (level, update.memory))
 
-    def _normalise(self, sounding: _Sounding, level: Level) -> Block:
+    def _normalise(self, sounding: Sounding, level: Level) -> Block:
         noise_std = sounding.noise_std
         data = normalise(
-            _to_beam_rows(sounding.received, sounding.rx_dft),
+            to_beam_rows(sounding.received, sounding.rx_dft),
             sounding.pilot_summary,
             None if noise_std is None else noise_std.view(-1, 1, 1, 1),
             sounding.missing.view(-1, 1, 1, 1),
@@ -201,7 +175,7 @@ class Tracker(nn.Module):
         tx = sounding.tx_dft.shape[-1] // 2
         return Block(data, sounding.pilots, tx, sounding.truth, noise_std is None)
 
-    def _start(self, sounding: _Sounding, state: State | None) -> tuple[Level, Any]:
+    def _start(self, sounding: Sounding, state: State | None) -> tuple[Level, Any]:
         """Give a level and a memory to the trials that have observed nothing yet."""
         level = initial_level(sounding.received.new_empty(len(sounding.received), 1, 1, 1))
         with torch.no_grad():
@@ -214,23 +188,6 @@ class Tracker(nn.Module):
             return level, memory
         fresh = state.level.blocks == 0
         return choose(fresh, level, state.level), self.restart(fresh, memory, state.memory)
-
-    def restart(self, fresh: Tensor, begun: Any, memory: Any) -> Any:
-        """Take the `fresh` trials' memory from `begun`."""
-        return choose(fresh, begun, memory)
-
-    def _pilots(self, pilots: Tensor, tx_dft: Tensor) -> tuple[Any, PilotSummary]:
-        """`transform_pilots`, skipped when the pilots are those of the last call."""
-        for last, prepared, summary in self._last_pilots:
-            same_kind = (last.dtype, last.device) == (pilots.dtype, pilots.device)
-            usable = torch.is_inference_mode_enabled() or not last.is_inference()
-            if same_kind and usable and not pilots.requires_grad and torch.equal(last, pilots):
-                return prepared, summary
-        transform = self.compiled.get("transform_pilots", self.transform_pilots)
-        prepared, summary = transform(torch.view_as_real(pilots.contiguous()), tx_dft)
-        if not pilots.requires_grad:
-            self._last_pilots[:] = [(pilots.clone(), prepared, summary)]
-        return prepared, summary
 
     def _fit_state(self, state: State, shape: tuple[int, ...], like: Tensor) -> State:
         if not isinstance(state, State):
@@ -250,14 +207,3 @@ class Tracker(nn.Module):
 def _own_copy(values: Tensor) -> Tensor:
     """Compiled code needs standard strides, and is slow to return views of other tensors."""
     return values.clone(memory_format=torch.contiguous_format)
-
-
-@lru_cache(maxsize=32)
-def _dft_operator(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):  # the cached matrix may later take part in training
-        return real_operator(to_planes(dft(size, torch.empty(0, dtype=dtype, device=device))))
-
-
-def _to_beam_rows(pairs: Tensor, dft_operator: Tensor) -> Tensor:
-    """F^H X as planes [trial, m, 2, n], for X as real and imaginary pairs [trial, m, n, 2]."""
-    return adjoint(multiply(adjoint(pairs.mT), dft_operator)).contiguous()

@@ -51,8 +51,9 @@ def _has_compiler() -> bool:
 def _compile(tracker: Tracker, step: Callable[..., Any]) -> Callable[..., Any]:
     """Compile the method `step` once per input signature.
 
-    At batch 1, torch.compile's own guards and frame evaluation cost as much as the arithmetic. The
-    first argument decides the graph here, so each is compiled ahead of time and then called directly.
+    At batch 1, torch.compile's own guards and frame evaluation cost as much as the arithmetic. Here
+    the first argument's shapes decide the graph, so it is compiled ahead of time and called
+    directly. `Tracker` passes only contiguous tensors, and a state that fits the block.
     """
     graphs: dict[object, Callable[..., Any]] = {}
 

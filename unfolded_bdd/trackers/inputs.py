@@ -11,6 +11,7 @@ from torch import Tensor
 from unfolded_bdd.errors import InputError, require
 
 Array = Any  # a NumPy array, a torch tensor, or anything NumPy can convert
+MAX_SIDE = 4096  # antennas or pilots; work and memory grow with their square
 
 
 class Inputs(NamedTuple):
@@ -55,6 +56,11 @@ def check_inputs(
         raise InputError(
             f"P has shape {given}, which does not fit Y of shape {shape}: P must be "
             f"{layout.format('tx, pilot')} or one [tx, pilot] matrix, with {count} pilots"
+        )
+
+    if max(rx, count, given[-2]) > MAX_SIDE:
+        raise InputError(
+            f"Y {shape} or P {given} has over {MAX_SIDE} antennas or pilots, the limit"
         )
 
     if arrays["missing"] is None:

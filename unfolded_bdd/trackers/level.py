@@ -14,7 +14,8 @@ from unfolded_bdd.inference.planes import trial_mean
 from unfolded_bdd.inference.statistics import newest_weight
 
 UNOBSERVED_NOISE = 1e10  # a block drowned in this much noise leaves the prediction as it is
-FIRST_NOISE_SHARE = 0.1  # of the received power: where an estimate of the noise starts
+# A noise estimate starts at this share of the received power: too high is safe, too low fits noise.
+FIRST_NOISE_SHARE = 0.8
 
 
 class Level(NamedTuple):

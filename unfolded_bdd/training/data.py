@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader
 
 from unfolded_bdd.data.dataset import Batch, ChannelBatches
 from unfolded_bdd.data.settings import SPLITS, settings_for
+from unfolded_bdd.errors import require
 
 _SCORING_BATCH = 25
 
@@ -19,6 +20,7 @@ class ChannelData(LightningDataModule):
         self, data: Mapping[str, Any], seed: int, trials: Mapping[str, int], batch_size: int
     ) -> None:
         super().__init__()
+        require(isinstance(trials, Mapping), "trials is a section: set trials.train=N")
         sizes = dict.fromkeys(SPLITS, _SCORING_BATCH) | {"train": batch_size}
         self.sets = {
             split: ChannelBatches(
