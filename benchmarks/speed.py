@@ -87,7 +87,8 @@ def main() -> None:
     rows |= {name: partial(stream, tracker) for name, tracker in trackers.items()}
     for trials in (1, 50):
         seconds = sum(timed(rows[COMPILED](simulate(trials, blocks=3)))[0])
-        print(f"First compile at batch {trials}, from an empty cache: {seconds:.0f} s", flush=True)
+        cache = "an empty cache" if trials == 1 else "cached headers"
+        print(f"First compile at batch {trials}, with {cache}: {seconds:.0f} s", flush=True)
 
     for fixed in (False, True):
         for trials in (1, 50):
@@ -103,5 +104,6 @@ def main() -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as cache:
-        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+        # Precompiled headers go to the temporary folder, whatever the cache folder is.
+        tempfile.tempdir = os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
         main()

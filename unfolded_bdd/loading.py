@@ -31,6 +31,8 @@ def load_tracker(
         InputError: for an unknown method or option, or a checkpoint that cannot be used.
     """
     require_choice("method", method, METHODS)
+    for name, flag in (("compile", compile), ("trained", trained)):
+        require_choice(name, flag, (True, False))
     if METHODS[method].trainable and trained:
         tracker = restore_tracker(checkpoint or shipped_checkpoint(method), method, options)
     else:

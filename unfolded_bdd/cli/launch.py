@@ -1,5 +1,6 @@
 """Run a command under Hydra, and turn bad input into one line and a non-zero exit."""
 
+import io
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -25,6 +26,8 @@ def launch(name: str, task: Task) -> None:
     """Compose conf/`name`.yaml with the command line, and call `task` with it as a plain dict."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, in place of printing its own report
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a path may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     sweep = is_sweep(sys.argv)
 
     def job(config: DictConfig) -> None:

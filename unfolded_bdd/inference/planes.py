@@ -53,9 +53,9 @@ def multiply(planes: Tensor, operator: Tensor) -> Tensor:
 
 def trial_sum(values: Tensor) -> Tensor:
     """Sum over everything but the trial axis, giving [trial, 1, 1, 1]."""
-    return values.flatten(1).sum(1).view(-1, 1, 1, 1)
+    return values.sum(tuple(range(1, values.dim()))).view(-1, 1, 1, 1)
 
 
 def trial_mean(values: Tensor) -> Tensor:
     """Mean over everything but the trial axis, giving [trial, 1, 1, 1]."""
-    return values.flatten(1).mean(1).view(-1, 1, 1, 1)
+    return values.mean(tuple(range(1, values.dim()))).view(-1, 1, 1, 1)

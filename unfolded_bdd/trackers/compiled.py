@@ -5,8 +5,10 @@ import os
 import shutil
 import subprocess
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, cast
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -85,8 +87,23 @@ def _build(step: Callable[..., Any], example: tuple[Any, ...]) -> Callable[..., 
     # Inductor notes twice that it leaves the complex eigendecomposition to LAPACK, as intended.
     log = logging.getLogger("torch._inductor.ir")
     log.addFilter(lambda record: "linalg_eigh" not in record.getMessage())
-    with torch.no_grad(), warnings.catch_warnings():
+    with torch.no_grad(), warnings.catch_warnings(), _skip_simplifying_linear_indices():
         warnings.filterwarnings("ignore", ".*code generation for complex operators")
         graph = compiler.aot_compile((example, {}))
     graph.disable_guard_check()
     return cast(Callable[..., Any], graph)
+
+
+@contextmanager
+def _skip_simplifying_linear_indices() -> Iterator[None]:
+    """Inductor spends a third of the compile time in `sympy.simplify` on sums like 64 x + y."""
+    from torch._inductor import sizevars
+
+    name = "simplify_index_in_vec_range"
+    simplify: Any = getattr(sizevars, name, None)  # a torch without it never calls the stand-in
+
+    def quick(index: Any, *arguments: Any, **named: Any) -> Any:
+        return index if index.is_polynomial() else simplify(index, *arguments, **named)
+
+    with mock.patch.object(sizevars, name, quick, create=True):
+        yield

@@ -1,6 +1,5 @@
 """Check what a caller hands to a tracker, and bring it to one layout."""
 
-import cmath
 import math
 from typing import Any, NamedTuple
 
@@ -144,13 +143,14 @@ def _noise_std(noise_var: Array, received: Tensor) -> Tensor | None:
 
 
 def _is_finite(values: Tensor) -> bool:
-    return cmath.isfinite(values.sum().item())
+    if values.is_cpu:  # NumPy takes a third of the time on one block
+        return bool(np.isfinite(values.numpy(force=True)).all())
+    return bool(values.isfinite().all())
 
 
 def _require_finite(name: str, values: Tensor) -> None:
     if not _is_finite(values):
         where = (~values.isfinite()).nonzero()
-        require(len(where), f"{name} holds values too large for its precision")
         block = f", first in block {int(where[0, 1])}" if values.dim() == 4 else ""
         raise InputError(
             f"{name} holds NaN or infinite values{block} of trial {int(where[0, 0])} (counting "
