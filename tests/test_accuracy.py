@@ -6,6 +6,10 @@ import pytest
 from support import error_db, simulate, track
 
 from unfolded_bdd import load_tracker
+from unfolded_bdd.data.dataset import ChannelBatches
+from unfolded_bdd.data.settings import DataSettings
+from unfolded_bdd.evaluation.metrics import mean_db, tnrmse
+from unfolded_bdd.evaluation.wiener import wiener_runner
 
 
 @cache
@@ -64,3 +68,11 @@ def test_adaptive_needs_half_the_pilots_on_an_unseen_channel_model(tmp_path):
     paper = error_db(track(load_tracker("bdd_vamp_em"), full), full)
     assert error_db(track(load_tracker("adaptive"), full), full) < paper - 5
     assert error_db(track(load_tracker("adaptive"), half), half) < paper
+
+
+def test_wiener_filter_told_the_covariance_beats_adaptive():
+    settings = DataSettings(source="cdl", model="B", rx=2, tx=16, pilots=8, blocks=30)
+    batches = ChannelBatches(settings, 11, "test", 2, 2)
+    batch = batches[0]
+    told = mean_db(tnrmse(wiener_runner(batches.source)(batch), batch.H))[0]
+    assert 0 < error_db(track(load_tracker("adaptive"), batch), batch) - told < 8

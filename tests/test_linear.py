@@ -87,10 +87,8 @@ def test_genie_matches_the_dense_posterior_over_all_blocks():
 
 def test_wiener_filter_matches_a_dense_solve_in_each_window():
     rng, rx, tx, window = np.random.default_rng(3), 2, 3, 3
-    rays = np.exp(1j * rng.uniform(0, 6, 12) * np.arange(window)[:, None, None]) * normal(
-        rng, rx * tx, 12
-    )
-    covariance = rays.reshape(-1, 12) @ rays.reshape(-1, 12).conj().T
+    samples = normal(rng, window * rx * tx, 12)  # not stationary, like any sample covariance
+    covariance = samples @ samples.conj().T
     Y, P = normal(rng, 6, rx, 2), normal(rng, 6, tx, 2)
     ours = wiener(torch.tensor(Y), torch.tensor(P), 0.5, torch.tensor(covariance))
     for t in range(6):
@@ -98,7 +96,7 @@ def test_wiener_filter_matches_a_dense_solve_in_each_window():
         size = len(Y[span]) * rx * tx
         dense = condition(
             np.zeros(size),
-            covariance[:size, :size],
+            covariance[-size:, -size:],
             stacked_sensing(P[span], rx),
             Y[span].ravel(),
             0.5,

@@ -64,8 +64,9 @@ def test_a_told_power_in_the_wrong_unit_gives_way_to_the_data():
     batch, tracker = simulate(blocks=10), load_tracker("bdd_vamp")
     tiny = tracker(batch.Y * 1e-6, batch.P, batch.noise_var * 1e-12)
     assert relative(tiny.channel * 1e6, track(tracker, batch).channel) < 0.03
-    kept = track(load_tracker("bdd_vamp", power=10), batch).parameters["power"]
-    torch.testing.assert_close(kept, torch.full_like(kept, 10))
+    for told in ({"power": 10}, {"power": 1, "birth_rate": 1e-6}):
+        kept = track(load_tracker("bdd_vamp", **told), batch).parameters["power"]
+        torch.testing.assert_close(kept, torch.full_like(kept, told["power"]))
 
 
 @pytest.mark.parametrize("learn", [False, True])

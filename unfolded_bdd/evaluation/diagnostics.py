@@ -51,6 +51,6 @@ def parameters_figure(traces: Mapping[str, Mapping[str, ArrayLike]], truth: Arra
         panel.grid(alpha=0.3)
     lines = {line.get_label(): line for panel in panels.values() for line in panel.lines}
     figure.legend(
-        lines.values(), map(str, lines), loc="outside lower center", ncols=4, frameon=False
+        lines.values(), map(str, lines), loc="outside lower center", ncols=5, frameon=False
     )
     return figure

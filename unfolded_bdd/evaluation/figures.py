@@ -133,9 +133,9 @@ def _rates(results: pd.DataFrame) -> Figure:
         mesh = panel.pcolormesh(x, y, grid, cmap="viridis_r", shading="nearest", **limits)
         for (row, column), value in np.ndenumerate(grid.to_numpy()):
             colour = "white" if value > sum(limits.values()) / 2 else "black"
-            panel.text(
-                x[column], y[row], f"{value:.1f}", ha="center", va="center", color=colour, size=8
-            )
+            behind = {"facecolor": mesh.to_rgba(value), "linewidth": 0, "pad": 1}  # hides the lines
+            place = {"ha": "center", "va": "center", "size": 8, "bbox": behind}
+            panel.text(x[column], y[row], f"{value:.1f}", place, color=colour)
         panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim(), title=method)
         for sparsity, dashes in ((0.1, ":"), (0.5, "--"), (0.9, "-")):
             start = x[0], x[0] + np.log10(sparsity / (1 - sparsity))

@@ -30,7 +30,7 @@ from unfolded_bdd.loading import load_tracker
 
 
 class _Scorer(LightningModule):
-    """Collects one row per trial, and the means over trials of what changes from block to block."""
+    """Collects one row per trial, and how the error and parameters change from block to block."""
 
     def __init__(self, run: Runner, tracker: object) -> None:
         super().__init__()
@@ -47,7 +47,11 @@ class _Scorer(LightningModule):
             self.traces[name].append(torch.as_tensor(values).cpu().double())
 
     def result(self) -> dict[str, Any]:
-        traces = {name: torch.cat(parts).nanmean(0).tolist() for name, parts in self.traces.items()}
+        traces = {}
+        for name, parts in self.traces.items():
+            values = torch.cat(parts)  # per-block EM has outliers, so parameters take the median
+            centre = values.nanmean(0) if name == "nrmse" else values.nanquantile(0.5, 0)
+            traces[name] = centre.tolist()
         return {"format_version": RESULT_VERSION, "rows": self.rows, "traces": traces}
 
 

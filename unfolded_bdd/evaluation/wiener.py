@@ -33,24 +33,24 @@ def wiener_runner(source: Source) -> Runner:
 def wiener(received: Tensor, pilots: Tensor, noise_var: float, covariance: Tensor) -> Tensor:
     """The causal sliding-window LMMSE estimate [time, rx, tx] of one trial.
 
-    `covariance` is E[h h^H] for a window [block, rx, tx] of a stationary channel, flattened.
+    `covariance` is E[h h^H] for a flattened window [block, rx, tx] that ends at the current block.
+    It is used whole: a sample covariance is not exactly stationary, and a block-Toeplitz matrix
+    built from one of its rows would be indefinite.
     """
-    blocks, rx, count = received.shape
-    tx, size = pilots.shape[1], rx * count
-    window = len(covariance) // (rx * tx)
-    # lagged[k] = E[h_t h_{t-k}^H]
-    lagged = (
-        covariance.view(window, rx * tx, window, rx, tx)[-1].transpose(0, 1).flip(0).contiguous()
-    )
-    gram = received.new_zeros(0, 0)  # of the noiseless observations in the window, newest first
+    blocks, rx, _ = received.shape
+    tx = pilots.shape[1]
+    window, noise = len(covariance) // (rx * tx), received.real.new_full((1, 1, 1, 1), noise_var)
+
+    def sense(matrix: Tensor, sent: Tensor) -> Tensor:
+        """The window's sensing matrix times `matrix`."""
+        return (sent.mT[:, None] @ matrix.reshape(len(sent), rx, tx, -1)).flatten(0, 2)
+
     estimates = []
     for t in range(blocks):
-        span = torch.arange(t, max(t - window, -1), -1)
-        cross = lagged[: len(span)].flatten(1, 2) @ pilots[span].conj()
-        cross = cross.view(len(span), rx * tx, size).transpose(0, 1).flatten(1)
-        newest = (pilots[t].T @ cross.view(rx, tx, -1)).flatten(0, 1)
-        older = gram[: newest.shape[1] - size, : newest.shape[1] - size]
-        gram = torch.cat([newest, torch.cat([newest[:, size:].mH, older], 1)])
-        factor = factorise(gram[None, None], received.real.new_full((1, 1, 1, 1), noise_var))[0, 0]
-        estimates.append(cross @ torch.cholesky_solve(received[span].reshape(-1, 1), factor))
+        span = slice(max(0, t + 1 - window), t + 1)
+        size = len(pilots[span]) * rx * tx
+        cross = sense(covariance[-size:, -size:], pilots[span]).mH
+        factor = factorise(sense(cross, pilots[span])[None, None], noise)[0, 0]
+        weights = torch.cholesky_solve(received[span].reshape(-1, 1), factor)
+        estimates.append(cross[-rx * tx :] @ weights)
     return torch.stack(estimates).view(blocks, rx, tx)

@@ -43,7 +43,8 @@ class ToldOptions(Options):
         told = BddParameters(birth, death, alpha, power)
         activity = steady_state(told).activity.clamp_min(1e-6)
         expected = activity * told.power
-        too_low = _CONTRADICTION * expected < data.signal
+        # A told activity near 0 may itself be what is wrong, so it cannot condemn the power.
+        too_low = _CONTRADICTION * activity.clamp_min(0.05) * told.power < data.signal
         too_high = expected > _CONTRADICTION * (data.signal + data.noise_var)
         power = torch.where(too_low | too_high, data.signal / activity, told.power)
         return told._replace(power=power)
