@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from support import SMALL, relative, simulate, track
@@ -20,8 +21,8 @@ def test_compiled_equals_eager_compiles_once_and_does_not_drift(monkeypatch):
         torch.testing.assert_close(ours.parameters, expected.parameters, rtol=1e-3, atol=0)
 
     long = simulate(1, blocks=10_000, **size)
-    errors = block_errors(track(fast, long).channel, long.H)[0]
-    assert errors[-3000:].nanmean() == pytest.approx(errors[:3000].nanmean(), rel=0.1)
+    errors = block_errors(track(fast, long).channel, long.H)[0].numpy()
+    assert np.nanmean(errors[-3000:]) == pytest.approx(np.nanmean(errors[:3000]), rel=0.1)
     assert len(built) == 2
 
 
