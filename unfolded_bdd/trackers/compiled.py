@@ -79,11 +79,10 @@ def _signature(value: object) -> object:
 
 
 def _build(step: Callable[..., Any], example: tuple[Any, ...]) -> Callable[..., Any]:
-    options: dict[str, Any] = {
-        **_INDUCTOR_OPTIONS,
-        "guard_filter_fn": lambda all: [False] * len(all),
-    }
-    compiler: Any = torch.compile(step, fullgraph=True, dynamic=False, options=options)
+    no_guards: dict[str, Any] = {"guard_filter_fn": lambda guards: [False] * len(guards)}
+    compiler: Any = torch.compile(
+        step, fullgraph=True, dynamic=False, backend=_cached_inductor, options=no_guards
+    )
     # Inductor notes twice that it leaves the complex eigendecomposition to LAPACK, as intended.
     log = logging.getLogger("torch._inductor.ir")
     log.addFilter(lambda record: "linalg_eigh" not in record.getMessage())
@@ -92,6 +91,12 @@ def _build(step: Callable[..., Any], example: tuple[Any, ...]) -> Callable[..., 
         graph = compiler.aot_compile((example, {}))
     graph.disable_guard_check()
     return cast(Callable[..., Any], graph)
+
+
+def _cached_inductor(graph: Any, inputs: list[Tensor], **_: Any) -> Any:
+    """Inductor, without the random graph name that would make every process miss its disk cache."""
+    graph._backend_id = None
+    return torch._inductor.compile(graph, inputs, _INDUCTOR_OPTIONS)
 
 
 @contextmanager
