@@ -4,7 +4,10 @@ import os
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import islice, product
+from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -18,9 +21,10 @@ from unfolded_bdd.data.dataset import Batch
 from unfolded_bdd.evaluation.metrics import mean_db, tnrmse
 from unfolded_bdd.trackers.base import Tracker
 
-LAYERS, ROUNDS = 8, 5
+LAYERS = 8
+TURN = 10  # blocks
 BASELINE, FLOOR, COMPILED = "baseline (NumPy)", "floor", "unfolded compiled"
-QUICK = (FLOOR, COMPILED)  # these alternate for several rounds, since their ratio is a target
+QUICK = (FLOOR, COMPILED)  # timed on the whole sequence in every turn, for a steady p99
 
 
 def stream(tracker: Tracker, batch: Batch) -> Iterator[torch.Tensor]:
@@ -32,7 +36,7 @@ def stream(tracker: Tracker, batch: Batch) -> Iterator[torch.Tensor]:
 
 
 def baseline(batch: Batch) -> Iterator[torch.Tensor]:
-    """The NumPy transcription, which takes one trial at a time."""
+    """The NumPy transcription, which takes one trial at a time: here, the first."""
     pilots = batch.P[0].expand(batch.Y.shape[1], -1, -1).numpy()
     for estimate in reference.track(batch.Y[0].numpy(), pilots, float(batch.noise_var[0])):
         yield torch.from_numpy(estimate)[None]
@@ -58,52 +62,64 @@ def _blocks(batch: Batch) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
 
 
 def measure(rows: dict[str, Callable[[Batch], Iterator[Any]]], batch: Batch) -> pd.DataFrame:
-    """Times are per block and trial, and leave out the first block, which starts a tracker off."""
-    seconds: dict[str, list[float]] = defaultdict(list)
-    table: dict[str, dict[str, float]] = defaultdict(dict)
-    for name, run in rows.items():
-        (times, estimates), table[name]["peak MB"] = with_peak_memory(partial(timed, run(batch)))
-        seconds[name] += times[1:]
+    """Times per block and trial.
+
+    The rows take turns, so that a slow spell of the machine falls on all of them. A turn's first
+    block meets cold caches and is not timed.
+    """
+    streams = {name: run(batch) for name, run in rows.items()}
+    seconds, estimates, peaks = (defaultdict[str, list[Any]](list) for _ in range(3))
+    for _ in range(0, batch.Y.shape[1], TURN):
+        for name, blocks in streams.items():
+            (times, items), peak = with_peak_memory(partial(timed, islice(blocks, TURN)))
+            seconds[name] += timed(rows[name](batch))[0][1:] if name in QUICK else times[1:]
+            estimates[name] += items
+            peaks[name].append(peak)
+    table = {}
+    for name in rows:
+        trials = 1 if name == BASELINE else len(batch.Y)
+        median, tail = np.percentile(seconds[name], [50, 99]) * 1e6 / trials
+        table[name] = {"median us": median, "p99 us": tail, "peak MB": max(peaks[name])}
         if name != FLOOR:
-            table[name]["TNRMSE dB"] = mean_db(tnrmse(torch.stack(estimates, 1), batch.H))[0]
-    for _ in range(ROUNDS):
-        for name in QUICK:
-            seconds[name] += timed(rows[name](batch))[0][1:]
-    for name, times in seconds.items():
-        micro = 1e6 * np.array(times) / len(batch.Y)
-        table[name] |= {"median us": np.median(micro), "p99 us": np.percentile(micro, 99)}
-    return pd.DataFrame(table).T[["median us", "p99 us", "peak MB", "TNRMSE dB"]]
+            errors = tnrmse(torch.stack(estimates[name], 1), batch.H[:trials])
+            table[name]["TNRMSE dB"] = mean_db(errors)[0]
+    return pd.DataFrame(table).T
+
+
+def start_up(trials: int) -> float:
+    """Seconds until a compiled tracker has done its first three blocks."""
+    torch.set_num_threads(1)
+    batch = simulate(trials, blocks=3)
+    return sum(timed(stream(load_tracker("unfolded", compile=True), batch))[0])
 
 
 def main() -> None:
-    """Print one table for each batch size and kind of pilots."""
+    """Print the compile times, then one table for each batch size and kind of pilots."""
     torch.set_num_threads(1)
+    for trials, cache in ((1, "an empty cache"), (1, "a filled cache"), (50, "batch 1 cached")):
+        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+            seconds = process.submit(start_up, trials).result()
+        print(f"Compiling for batch {trials}, new process, {cache}: {seconds:.0f} s", flush=True)
+
     trackers = {
         COMPILED: load_tracker("unfolded", compile=True),
         "unfolded eager": load_tracker("unfolded"),
         **{name: load_tracker(name) for name in ("bdd_vamp_em", "adaptive", "sbl")},
     }
-    rows: dict[str, Callable[[Batch], Iterator[Any]]] = {FLOOR: floor}
+    rows: dict[str, Callable[[Batch], Iterator[Any]]] = {BASELINE: baseline, FLOOR: floor}
     rows |= {name: partial(stream, tracker) for name, tracker in trackers.items()}
-    for trials in (1, 50):
-        seconds = sum(timed(rows[COMPILED](simulate(trials, blocks=3)))[0])
-        cache = "an empty cache" if trials == 1 else "cached headers"
-        print(f"First compile at batch {trials}, with {cache}: {seconds:.0f} s", flush=True)
-
-    for fixed in (False, True):
-        for trials in (1, 50):
-            batch = simulate(trials, fixed_pilots=fixed)
-            table = measure(rows | ({BASELINE: baseline} if trials == 1 else {}), batch)
-            if trials == 1:
-                baseline_time = table["median us"][BASELINE]
-            table["x faster than baseline"] = baseline_time / table["median us"]
-            table["x floor"] = table["median us"] / table["median us"][FLOOR]
-            print(f"\nBatch {trials}, {'fixed' if fixed else 'fresh'} pilots, 1 thread")
-            print(table.to_string(float_format="%.1f", na_rep=""), flush=True)
+    for fixed, trials in product((False, True), (1, 50)):
+        batch = simulate(trials, fixed_pilots=fixed)
+        list(islice(rows[COMPILED](batch), 2))  # loads the graph
+        table = measure(rows, batch)
+        table["x faster than baseline"] = table["median us"][BASELINE] / table["median us"]
+        table["x floor"] = table["median us"] / table["median us"][FLOOR]
+        print(f"\nBatch {trials}, {'fixed' if fixed else 'fresh'} pilots, 1 thread")
+        print(table.to_string(float_format="%.1f", na_rep=""), flush=True)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as cache:
+    with tempfile.TemporaryDirectory() as folder:
         # Precompiled headers go to the temporary folder, whatever the cache folder is.
-        tempfile.tempdir = os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+        tempfile.tempdir = os.environ["TMPDIR"] = os.environ["TORCHINDUCTOR_CACHE_DIR"] = folder
         main()

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from support import SMALL, relative, simulate, track
+from torch._dynamo.utils import counters
 
 from unfolded_bdd import load_tracker
 from unfolded_bdd.evaluation.metrics import block_errors
@@ -9,7 +10,7 @@ from unfolded_bdd.trackers import compiled
 
 
 @pytest.mark.filterwarnings("error:running eagerly")
-def test_compiled_equals_eager_compiles_once_and_does_not_drift(monkeypatch):
+def test_compiled_equals_eager_does_not_drift_and_compiles_once(monkeypatch):
     built, build = [], compiled._build
     monkeypatch.setattr(compiled, "_build", lambda *args: built.append(1) or build(*args))
     fast, eager = (load_tracker("unfolded", compile=flag, layers=3) for flag in (True, False))
@@ -24,6 +25,11 @@ def test_compiled_equals_eager_compiles_once_and_does_not_drift(monkeypatch):
     errors = block_errors(track(fast, long).channel, long.H)[0].numpy()
     assert np.nanmean(errors[-3000:]) == pytest.approx(np.nanmean(errors[:3000]), rel=0.1)
     assert len(built) == 2
+
+    hits = counters["aot_autograd"]["autograd_cache_hit"]
+    again = track(load_tracker("unfolded", compile=True, layers=3), batch)
+    assert counters["aot_autograd"]["autograd_cache_hit"] == hits + 2
+    assert relative(again.channel, track(eager, batch).channel) < 1e-4
 
 
 def test_without_a_compiler_it_warns_once_and_runs_eagerly(monkeypatch):

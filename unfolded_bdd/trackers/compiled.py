@@ -93,7 +93,7 @@ def _build(step: Callable[..., Any], example: tuple[Any, ...]) -> Callable[..., 
     return cast(Callable[..., Any], graph)
 
 
-def _cached_inductor(graph: Any, inputs: list[Tensor], **_: Any) -> Any:
+def _cached_inductor(graph: Any, inputs: list[Any], **_: Any) -> Any:
     """Inductor, without the random graph name that would make every process miss its disk cache."""
     graph._backend_id = None
     return torch._inductor.compile(graph, inputs, _INDUCTOR_OPTIONS)
