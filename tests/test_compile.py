@@ -24,11 +24,11 @@ def test_compiled_equals_eager_does_not_drift_and_compiles_once(monkeypatch):
     long = simulate(1, blocks=10_000, **size)
     errors = block_errors(track(fast, long).channel, long.H)[0].numpy()
     assert np.nanmean(errors[-3000:]) == pytest.approx(np.nanmean(errors[:3000]), rel=0.1)
-    assert len(built) == 2
+    assert len(built) == 1
 
     hits = counters["aot_autograd"]["autograd_cache_hit"]
     again = track(load_tracker("unfolded", compile=True, layers=3), batch)
-    assert counters["aot_autograd"]["autograd_cache_hit"] == hits + 2
+    assert counters["aot_autograd"]["autograd_cache_hit"] == hits + 1
     assert relative(again.channel, track(eager, batch).channel) < 1e-4
 
 

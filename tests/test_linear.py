@@ -35,7 +35,9 @@ def test_lmmse_step_matches_the_dense_kronecker_solve(tx, pilots, rank):
     expected_mean = expected_variance * (dense.reshape(tx, rx).T / spread - mean / variance)
 
     received = planes(rx_dft.conj().T @ Y)
-    measurement = lmmse.measure(received, lmmse.decompose(planes(matrix)), scalar(noise))
+    measurement = lmmse.measure(
+        received, lmmse.decompose(torch.tensor(matrix)[None]), scalar(noise)
+    )
     message = lmmse.message_from(
         Gaussian(planes(mean), torch.tensor(variance)[None, ..., None]), measurement
     )

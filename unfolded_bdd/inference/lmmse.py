@@ -6,14 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.inference.mixture import Gaussian
-from unfolded_bdd.inference.planes import (
-    adjoint,
-    energy,
-    multiply,
-    real_operator,
-    to_complex,
-    trial_sum,
-)
+from unfolded_bdd.inference.planes import energy, multiply, real_operator, trial_sum
 
 TINY = 1e-12  # relative to the channel's power, which the trackers normalise to about 1
 
@@ -24,17 +17,17 @@ class Spectrum(NamedTuple):
     The trial axis has length 1 when all trials share their pilots.
     """
 
-    rotation: Tensor  # [trial, 2 pilot, 2 mode], as a real operator
-    basis: Tensor  # [trial, 2 tx, 2 mode], as a real operator
-    eigenvalues: Tensor  # [trial, 1, 1, mode], the squared lengths of the basis columns
+    rotation: Tensor  # [trial, pilot, mode, 2]: real and imaginary parts
+    basis: Tensor  # [trial, tx, mode, 2]
+    eigenvalues: Tensor  # [trial, mode], the squared lengths of the basis columns
 
 
 class Measurement(NamedTuple):
     """One block in the singular basis: modes = x basis + white noise."""
 
     modes: Tensor  # [trial, rx, 2, mode]
-    basis: Tensor
-    eigenvalues: Tensor
+    basis: Tensor  # [trial, 2 tx, 2 mode], as a real operator
+    eigenvalues: Tensor  # [trial, 1, 1, mode]
     noise_var: Tensor  # [trial, 1, 1, 1]
 
 
@@ -54,29 +47,41 @@ class NoiseEvidence(NamedTuple):
 
 
 def decompose(matrix: Tensor) -> Spectrum:
-    """Diagonalise the smaller Gram matrix of Phi, given as planes [trial, tx, 2, pilot]."""
-    few_pilots = matrix.shape[-1] <= matrix.shape[1]
-    wide = adjoint(matrix) if few_pilots else matrix
-    operator = real_operator(wide)
-    values, vectors = torch.linalg.eigh(to_complex(multiply(wide, operator.mT)))
-    # Modes lost in rounding carry no signal; zeroing them handles rank-deficient pilots.
-    live = (values > values[:, -1:] * (8 * torch.finfo(values.dtype).eps))[..., None, None]
-    values = values[..., None, None] * live
-    rows = adjoint(torch.view_as_real(vectors).mT)
-    projected = multiply(rows, operator) * live
-    if few_pilots:
-        rotation, basis = rows, projected
-    else:
-        length = torch.where(live, values, 1).sqrt()
-        rotation, basis = projected / length, rows * (length * live)
-    eigenvalues = values.view(len(values), 1, 1, -1)
-    return Spectrum(real_operator(rotation).mT, real_operator(basis).mT, eigenvalues)
+    """Diagonalise the smaller Gram matrix of the complex Phi [trial, tx, pilot].
+
+    LAPACK calls gain nothing from compiling, so this runs eagerly. There each small operation costs
+    about 1% of a compiled block, which is why scaling and masking are left to later steps.
+    """
+    few_pilots = matrix.shape[2] <= matrix.shape[1]
+    tall = matrix if few_pilots else matrix.mH
+    values, vectors = torch.linalg.eigh(torch.bmm(tall.mH, tall))
+    rotation, basis = vectors, torch.bmm(tall, vectors)
+    if not few_pilots:
+        live = _is_live(values)[:, None]
+        length = torch.where(live, values[:, None], 1).sqrt()
+        rotation, basis = basis * (live / length), vectors * length
+    return Spectrum(torch.view_as_real(rotation), torch.view_as_real(basis), values)
+
+
+def rescale(spectrum: Spectrum) -> Spectrum:
+    """The spectrum of Phi scaled to unit mean column length."""
+    rotation, basis, values = spectrum
+    size = values.detach().sum(-1, keepdim=True) / rotation.shape[1]
+    size = torch.where(size > 0, size, 1)
+    return Spectrum(rotation, basis * size.rsqrt()[..., None, None], values / size)
 
 
 def measure(received: Tensor, spectrum: Spectrum, noise_var: Tensor) -> Measurement:
     """Rotate `received` [trial, rx, 2, pilot] into the singular basis."""
-    modes = multiply(received, spectrum.rotation)
-    return Measurement(modes, spectrum.basis, spectrum.eigenvalues, noise_var)
+    values = spectrum.eigenvalues[:, None, None]
+    live = _is_live(values)
+    modes = multiply(received, real_operator(spectrum.rotation.mT))
+    return Measurement(modes, real_operator(spectrum.basis.mT * live), values * live, noise_var)
+
+
+def _is_live(eigenvalues: Tensor) -> Tensor:
+    """Modes lost in rounding carry no signal; zeroing them handles rank-deficient pilots."""
+    return eigenvalues > eigenvalues[..., -1:] * (8 * torch.finfo(eigenvalues.dtype).eps)
 
 
 def message_from(belief: Gaussian, measurement: Measurement) -> Message:

@@ -15,7 +15,7 @@ from unfolded_bdd.inference.beam_filter import (
     Evidence,
     Filtered,
 )
-from unfolded_bdd.inference.lmmse import NoiseEvidence, Spectrum, message_from
+from unfolded_bdd.inference.lmmse import Measurement, NoiseEvidence, Spectrum, message_from
 from unfolded_bdd.inference.mixture import moments, predict, steady_state
 from unfolded_bdd.inference.networks import Perceptron
 from unfolded_bdd.inference.planes import abs2, to_complex, to_planes, trial_mean
@@ -73,13 +73,13 @@ class Adaptive(Tracker):
         self.sparse = BddVampEm(_SPARSE_STACK).requires_grad_(False)
         self.gate = Perceptron(10, 1, width=16)
 
-    def prepare_pilots(self, planes: Tensor) -> _Pilots:
-        matrix = to_complex(planes)
+    def prepare_pilots(self, matrix: Tensor) -> _Pilots:
+        matrix = super().prepare_pilots(matrix)
         tx, count = matrix.shape[1:]
         synthesis = dft(tx, matrix, self.options.oversampling * tx).mH @ dft(tx, matrix)
         gram = matrix @ matrix.mH
         size = abs2(gram).sum((1, 2), keepdim=True).clamp_min(count**2 / tx)
-        spectrum, rank = self.sparse.prepare_pilots(planes), count**2 / (size * tx)
+        spectrum, rank = self.sparse.prepare_pilots(matrix), count**2 / (size * tx)
         return _Pilots(spectrum, synthesis, synthesis @ matrix, gram * size.rsqrt(), rank)
 
     def memory_layout(self) -> tuple[int, ...]:
@@ -110,12 +110,13 @@ class Adaptive(Tracker):
             to_complex(data.received), pilots.matrix, noise_var, observed, *history, conditions
         )
         beams = self.beams(evidence, memory.beams)
-        sparse = self.sparse.advance(block._replace(pilots=pilots.spectrum), memory.sparse)
+        on_grid = block._replace(pilots=pilots.spectrum)
+        sparse, measurement = self.sparse.advance(on_grid, memory.sparse), measurement_of(on_grid)
 
-        lead = _lead(block, beams, memory)
+        lead = _lead(block, measurement, beams, memory)
         weight = self._sparse_weight(evidence, beams, sparse, lead)
         mean = torch.lerp(to_planes(beams.mean @ pilots.synthesis), sparse.mean, weight)
-        mean = temper(mean, pilots.spectrum, data.noise_var, data.repeated)
+        mean = temper(mean, measurement, data.repeated)
         variance = torch.lerp(
             trial_mean(beams.variance), trial_mean(sparse.variance), weight.detach()
         )
@@ -158,9 +159,10 @@ class Adaptive(Tracker):
 
 
 @torch.no_grad()
-def _lead(block: Block, beams: Filtered, memory: AdaptiveMemory) -> Tensor:
+def _lead(
+    block: Block, measurement: Measurement, beams: Filtered, memory: AdaptiveMemory
+) -> Tensor:
     """Update the record of which expert forecasts the pilots better."""
-    measurement = measurement_of(block._replace(pilots=block.pilots.spectrum))
     sparse = moments(predict(memory.sparse.posterior, memory.sparse.parameters))
     ours = sparse._replace(mean=to_planes(beams.forecast @ block.pilots.synthesis))
     first, second = (trial_mean(message_from(x, measurement).residual ** 2) for x in (ours, sparse))

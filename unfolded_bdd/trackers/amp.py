@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unfolded_bdd.inference import amp, mixture
 from unfolded_bdd.inference.mixture import BddParameters, Gaussian, Mixture
-from unfolded_bdd.inference.planes import real_operator, trial_sum
+from unfolded_bdd.inference.planes import real_operator, to_planes, trial_sum
 from unfolded_bdd.inference.solver import settled
 from unfolded_bdd.inference.trees import choose
 from unfolded_bdd.trackers.base import Tracker
@@ -50,8 +50,8 @@ class AmpSi(Tracker):
         super().__init__()
         self.options = options
 
-    def prepare_pilots(self, planes: Tensor) -> Tensor:
-        return real_operator(planes)
+    def prepare_pilots(self, matrix: Tensor) -> Tensor:
+        return real_operator(to_planes(super().prepare_pilots(matrix)))
 
     def begin(self, block: Block) -> AmpMemory:
         received = block.data.received

@@ -8,14 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_bdd.errors import InputError, require
-from unfolded_bdd.inference.planes import (
-    to_complex,
-    trial_mean,
-)
-from unfolded_bdd.inference.repetition import fingerprint
+from unfolded_bdd.inference.planes import trial_mean
 from unfolded_bdd.inference.trees import choose, map_tensors, select
 from unfolded_bdd.trackers.inputs import Array, Inputs, check_inputs
-from unfolded_bdd.trackers.level import Level, PilotSummary, initial_level, learn_noise, normalise
+from unfolded_bdd.trackers.level import Level, at_unit_length, initial_level, learn_noise, normalise
 from unfolded_bdd.trackers.records import Block, Estimate, Output, State, Update, join
 from unfolded_bdd.trackers.sounding import Sounder, Sounding, to_antenna_pairs, to_beam_rows
 
@@ -35,12 +31,15 @@ class Tracker(nn.Module):
         super().__init__()
         self.method = type(self).__name__
         self.register_buffer("anchor", torch.empty(0), persistent=False)  # follows `.to(device)`
-        self.compiled: dict[str, Callable[..., Any]] = {}  # versions of the two pure steps below
+        self.compiled: Callable[..., Any] | None = None  # a faster `track_block`
         self._sound = Sounder()
 
-    def prepare_pilots(self, planes: Tensor) -> Any:
-        """Work that depends only on Phi [trial or 1, tx, 2, pilot]. By default, make it complex."""
-        return to_complex(planes)
+    def prepare_pilots(self, matrix: Tensor) -> Any:
+        """Work that depends only on the complex Phi [trial or 1, tx, pilot], at any scale.
+
+        The block that `advance` gets is in the unit in which Phi has unit mean column length.
+        """
+        return torch.view_as_complex(at_unit_length(torch.view_as_real(matrix))[0])
 
     def begin(self, block: Block) -> Any:
         """The memory to start from. `advance` is then called on the same block."""
@@ -117,22 +116,15 @@ class Tracker(nn.Module):
     def run_block(self, inputs: Inputs, state: State | None) -> tuple[Output, State]:
         """Track one checked block."""
         shape = (*inputs.received.shape[:2], inputs.pilots.shape[1], *self.memory_layout())
-        sounding = self._sound(inputs, self.compiled.get("transform_pilots", self.transform_pilots))
+        sounding = self._sound(inputs, self.prepare_pilots)
         if state is not None:
             state = self._fit_state(state, shape, sounding.received)
         if state is not None and state.started:
-            run = self.compiled.get("track_block", self.track_block)
+            run = self.compiled or self.track_block
             output, level, memory = run(sounding, state.level, state.memory)
             return output, State(self.method, shape, True, level, memory)
         output, level, memory = self.track_block(sounding, *self._start(sounding, state))
         return output, State(self.method, shape, bool(level.blocks.all()), level, memory)
-
-    def transform_pilots(self, pilots: Tensor, tx_dft: Tensor) -> tuple[Any, PilotSummary]:
-        """Prepare Phi = F_tx^H P at unit mean column length, from P [trial, tx, pilot, 2]."""
-        norm = torch.linalg.vector_norm(pilots.detach(), dim=(1, 2, 3), keepdim=True)
-        norm = norm / math.sqrt(pilots.shape[2])
-        matrix = to_beam_rows(pilots / norm.clamp_min(1e-30), tx_dft)
-        return self.prepare_pilots(matrix), PilotSummary(norm, fingerprint(matrix))
 
     def track_block(
         self, sounding: Sounding, level: Level, memory: Any
@@ -166,7 +158,7 @@ class Tracker(nn.Module):
         noise_std = sounding.noise_std
         data = normalise(
             to_beam_rows(sounding.received, sounding.rx_dft),
-            sounding.pilot_summary,
+            sounding.sent,
             None if noise_std is None else noise_std.view(-1, 1, 1, 1),
             sounding.missing.view(-1, 1, 1, 1),
             level,

@@ -98,9 +98,9 @@ class _BddTracker(VampTracker):
         return choose(fresh, begun._replace(posterior=prior), memory)
 
 
-def _problem(block: Block, memory: BddMemory, context: object = None) -> Problem:
+def _problem(block: Block, memory: BddMemory) -> Problem:
     prior = mixture.predict(memory.posterior, memory.parameters)
-    return Problem(measurement_of(block), prior, memory.parameters, context)
+    return Problem(measurement_of(block), prior, memory.parameters)
 
 
 class BddVamp(_BddTracker):
@@ -141,12 +141,12 @@ class BddVampEm(_BddTracker):
     def advance(self, block: Block, memory: BddMemory) -> Update:
         blocks = block.data.level.blocks
         informative = block.data.observed & (blocks > 0)
-        running = memory.statistics
+        problem, running = _problem(block, memory), memory.statistics
         if self.options.learning == "paper":
-            solution = self.solve(_problem(block, memory, (memory.posterior, informative)), _refit)
+            solution = self.solve(problem._replace(context=(memory.posterior, informative)), _refit)
             output, parameters = solution.output, solution.parameters
         else:
-            solution = self.solve(_problem(block, memory), None)
+            solution = self.solve(problem, None)
             output = solution.output
             newest = statistics.expected(
                 memory.posterior, output.posterior, output.observation, memory.parameters
@@ -160,8 +160,7 @@ class BddVampEm(_BddTracker):
         update = report(block, solution, memory, parameters._asdict())
         if not self.options.repetition_guard:
             return update
-        mean = temper(update.mean, block.pilots, block.data.noise_var, block.data.repeated)
-        return update._replace(mean=mean)
+        return update._replace(mean=temper(update.mean, problem.measurement, block.data.repeated))
 
 
 def _refit(problem: Problem, output: LayerOutput) -> Problem:

@@ -1,6 +1,5 @@
-"""Run a tracker's two pure steps through `torch.compile`."""
+"""Run a tracker's `track_block` through `torch.compile`."""
 
-import logging
 import os
 import shutil
 import subprocess
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from unfolded_bdd.trackers.base import Tracker
 from unfolded_bdd.trackers.bdd import UnfoldedOptions
+from unfolded_bdd.trackers.sounding import Sounding
 
 _INDUCTOR_OPTIONS: dict[str, Any] = {
     "cpp_wrapper": True,  # one C++ function calls all kernels, with no trips through Python
@@ -34,14 +34,13 @@ def compile_tracker(tracker: Tracker) -> None:
     elif not _has_compiler():
         reason = "no C++ compiler was found; install one or set CXX"
     else:
-        names = ("transform_pilots", "track_block")
-        tracker.compiled = {name: _compile(tracker, getattr(Tracker, name)) for name in names}
+        tracker.compiled = _compile(tracker)
         return
     _run_eagerly(tracker, reason)
 
 
 def _run_eagerly(tracker: Tracker, reason: str) -> None:
-    tracker.compiled = {}
+    tracker.compiled = None
     warnings.warn(f"running eagerly: {reason}", RuntimeWarning, stacklevel=2)
 
 
@@ -50,24 +49,24 @@ def _has_compiler() -> bool:
     return any(shutil.which(name) for name in ([named] if named else ["g++", "clang++", "cl"]))
 
 
-def _compile(tracker: Tracker, step: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile the method `step` once per input signature.
+def _compile(tracker: Tracker) -> Callable[..., Any]:
+    """Compile `track_block` once per input signature.
 
     At batch 1, torch.compile's own guards and frame evaluation cost as much as the arithmetic. Here
-    the first argument's shapes decide the graph, so it is compiled ahead of time and called
-    directly. `Tracker` passes only contiguous tensors, and a state that fits the block.
+    the sounding's shapes decide the graph, so it is compiled ahead of time and called
+    directly. `Tracker` passes a state that fits the block, and strides that the shapes decide.
     """
     graphs: dict[object, Callable[..., Any]] = {}
 
-    def run(first: Any, *rest: Any) -> Any:
-        key = tracker.training, tracker.anchor.dtype, _signature(first)
+    def run(sounding: Sounding, *state: Any) -> Any:
+        key = tracker.training, tracker.anchor.dtype, _signature(sounding)
         if key not in graphs:
             try:
-                graphs[key] = _build(step, (tracker, first, *rest))
+                graphs[key] = _build(Tracker.track_block, (tracker, sounding, *state))
             except (RuntimeError, OSError, subprocess.SubprocessError) as error:
                 _run_eagerly(tracker, f"compiling failed: {str(error).strip().splitlines()[:1]}")
-                return step(tracker, first, *rest)
-        return graphs[key](tracker, first, *rest)
+                return tracker.track_block(sounding, *state)
+        return graphs[key](tracker, sounding, *state)
 
     return run
 
@@ -83,11 +82,7 @@ def _build(step: Callable[..., Any], example: tuple[Any, ...]) -> Callable[..., 
     compiler: Any = torch.compile(
         step, fullgraph=True, dynamic=False, backend=_cached_inductor, options=no_guards
     )
-    # Inductor notes twice that it leaves the complex eigendecomposition to LAPACK, as intended.
-    log = logging.getLogger("torch._inductor.ir")
-    log.addFilter(lambda record: "linalg_eigh" not in record.getMessage())
-    with torch.no_grad(), warnings.catch_warnings(), _skip_simplifying_linear_indices():
-        warnings.filterwarnings("ignore", ".*code generation for complex operators")
+    with torch.no_grad(), _skip_simplifying_linear_indices():
         graph = compiler.aot_compile((example, {}))
     graph.disable_guard_check()
     return cast(Callable[..., Any], graph)

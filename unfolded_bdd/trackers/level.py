@@ -11,6 +11,7 @@ from torch import Tensor
 
 from unfolded_bdd.inference.lmmse import NoiseEvidence
 from unfolded_bdd.inference.planes import trial_mean
+from unfolded_bdd.inference.repetition import fingerprint
 from unfolded_bdd.inference.statistics import newest_weight
 
 UNOBSERVED_NOISE = 1e10  # a block drowned in this much noise leaves the prediction as it is
@@ -26,13 +27,6 @@ class Level(NamedTuple):
     noise_std: Tensor  # physical
     blocks: Tensor  # observed so far
     fingerprint: Tensor  # of the last observed block's pilots
-
-
-class PilotSummary(NamedTuple):
-    """Each field is [trial or 1, 1, 1, 1]."""
-
-    norm: Tensor  # root-mean-square length of a pilot vector
-    fingerprint: Tensor
 
 
 class Normalised(NamedTuple):
@@ -52,9 +46,16 @@ def initial_level(like: Tensor) -> Level:
     return Level(*(torch.full_like(like, value) for value in (1, 1, 0, 0, 0)))
 
 
+def at_unit_length(pilots: Tensor) -> tuple[Tensor, Tensor]:
+    """Pilots [trial, tx, pilot, 2] over their root-mean-square column length, and that length."""
+    norm = torch.linalg.vector_norm(pilots.detach(), dim=(1, 2, 3), keepdim=True)
+    norm = norm / math.sqrt(pilots.shape[2])
+    return pilots / norm.clamp_min(1e-30), norm
+
+
 def normalise(
     received: Tensor,
-    pilots_sent: PilotSummary,
+    pilots_sent: Tensor,
     noise_std: Tensor | None,
     missing: Tensor,
     level: Level,
@@ -66,7 +67,8 @@ def normalise(
     the tracker carries what it has learned across a blockage or a gain step.
     """
     _, rx, _, pilots = received.shape
-    pilot_norm, fingerprint = pilots_sent
+    pilots_sent, pilot_norm = at_unit_length(pilots_sent.detach())
+    mark = fingerprint(pilots_sent)
     limits = torch.finfo(received.dtype)
     peak = received.detach().abs().amax((1, 2, 3), keepdim=True)
     sent = ~missing & (pilot_norm > 0)
@@ -107,13 +109,9 @@ def normalise(
         signal,
         observed,
         sent & ~observed,
-        observed & ((fingerprint - level.fingerprint).abs() < 1e-5 * fingerprint),
+        observed & ((mark - level.fingerprint).abs() < 1e-5 * mark),
         Level(
-            scale,
-            power,
-            noise_std,
-            level.blocks,
-            torch.where(observed, fingerprint, level.fingerprint),
+            scale, power, noise_std, level.blocks, torch.where(observed, mark, level.fingerprint)
         ),
     )
 

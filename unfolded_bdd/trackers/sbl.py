@@ -43,7 +43,7 @@ class Sbl(Tracker):
 
         evidence = None
         if block.estimate_noise:
-            spectrum = self.noise_estimator.prepare_pilots(to_planes(block.pilots))
+            spectrum = self.noise_estimator.prepare_pilots(block.pilots)
             evidence = self.noise_estimator.advance(block._replace(pilots=spectrum), None).evidence
         return Update(to_planes(mean), variance, None, {}, iterations, evidence)
 

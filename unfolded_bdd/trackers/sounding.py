@@ -7,21 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.channel.beamspace import dft, to_beams
+from unfolded_bdd.channel.beamspace import dft, pilots_to_beams, to_beams
 from unfolded_bdd.inference.planes import adjoint, multiply, real_operator, to_planes
 from unfolded_bdd.trackers.inputs import Inputs
-from unfolded_bdd.trackers.level import PilotSummary
-
-# From P as pairs and the transmit DFT, to a method's prepared pilots and their summary.
-Transform = Callable[[Tensor, Tensor], tuple[Any, PilotSummary]]
 
 
 class Sounding(NamedTuple):
     """Pairs are complex arrays with a last axis for the real and imaginary part."""
 
     received: Tensor  # pairs [trial, rx, pilot, 2]
-    pilots: Any
-    pilot_summary: PilotSummary
+    sent: Tensor  # pairs [trial or 1, tx, pilot, 2]
+    pilots: Any  # `Tracker.prepare_pilots` of Phi
     noise_std: Tensor | None  # [trial]
     missing: Tensor  # [trial]
     rx_dft: Tensor  # as a real operator
@@ -30,22 +26,22 @@ class Sounding(NamedTuple):
 
 
 class Sounder:
-    """Makes `Sounding`s, and skips the pilots' transform when they are those of the last call."""
+    """Makes `Sounding`s, and skips preparing the pilots when they are those of the last call."""
 
     def __init__(self) -> None:
-        self._last: tuple[Tensor, tuple[Any, PilotSummary]] | None = None
+        self._last: tuple[Tensor, Tensor, Any] | None = None
 
-    def __call__(self, inputs: Inputs, transform: Transform) -> Sounding:
+    def __call__(self, inputs: Inputs, prepare: Callable[[Tensor], Any]) -> Sounding:
         received, pilots, noise_std, missing, truth = inputs
         rx_dft = _dft_operator(received.shape[1], received.dtype, received.device)
         tx_dft = _dft_operator(pilots.shape[1], received.dtype, received.device)
         last = self._last
         if last is None or not _reusable(last[0], pilots):
             copy = pilots.clone(memory_format=torch.contiguous_format)  # callers reuse buffers
-            last = self._last = copy, transform(torch.view_as_real(copy), tx_dft)
+            last = self._last = copy, torch.view_as_real(copy), prepare(pilots_to_beams(copy))
         return Sounding(
             torch.view_as_real(received.contiguous()),
-            *last[1],
+            *last[1:],
             None if noise_std is None else noise_std.contiguous(),
             missing.contiguous(),
             rx_dft,

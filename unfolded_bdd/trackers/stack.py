@@ -27,8 +27,8 @@ class VampTracker(Tracker):
         )
         self.layers.requires_grad_(not isinstance(options, IterationOptions))
 
-    def prepare_pilots(self, planes: Tensor) -> lmmse.Spectrum:
-        return lmmse.decompose(planes)
+    def prepare_pilots(self, matrix: Tensor) -> lmmse.Spectrum:
+        return lmmse.decompose(matrix)  # `measurement_of` scales it
 
     def solve(self, problem: Problem, refit: Refit | None) -> Solution:
         """Run the layers on one block."""
@@ -56,7 +56,8 @@ class VampTracker(Tracker):
 
 def measurement_of(block: Block) -> lmmse.Measurement:
     """The block in the singular basis of its pilots."""
-    return lmmse.measure(block.data.received, block.pilots, block.data.noise_var)
+    spectrum = lmmse.rescale(block.pilots)
+    return lmmse.measure(block.data.received, spectrum, block.data.noise_var)
 
 
 def report(
