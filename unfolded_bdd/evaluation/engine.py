@@ -2,12 +2,13 @@
 
 import inspect
 import logging
+import signal
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from lightning.pytorch import Trainer
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from unfolded_bdd.errors import InputError, require
 
@@ -23,7 +24,25 @@ _IGNORED = (
 )
 
 
-def make_trainer(settings: Mapping[str, Any], **fixed: Any) -> Trainer:
+class _ExitOnSigterm(Callback):
+    """Lightning ignores a SIGTERM during a loop's last batch, and otherwise exits with status 0."""
+
+    STATUS = 128 + signal.SIGTERM
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if trainer.received_sigterm:
+            raise SystemExit(self.STATUS)
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        if isinstance(exception, SIGTERMException):
+            exception.code = self.STATUS
+
+
+def make_trainer(
+    settings: Mapping[str, Any], callbacks: Sequence[Callback] = (), **fixed: Any
+) -> Trainer:
     """A trainer with the user's `settings` and the command's own `fixed` arguments."""
     for name in settings:
         known = name in inspect.signature(Trainer.__init__).parameters
@@ -32,6 +51,7 @@ def make_trainer(settings: Mapping[str, Any], **fixed: Any) -> Trainer:
         logging.getLogger(name).setLevel(logging.WARNING)
     for pattern in _IGNORED:
         warnings.filterwarnings("ignore", pattern)
+    fixed["callbacks"] = [*callbacks, _ExitOnSigterm()]
     try:
         return Trainer(**{"enable_model_summary": False, **settings, **fixed})
     except (MisconfigurationException, ValueError, TypeError) as error:
