@@ -33,6 +33,7 @@ LABELS = {
     "power": "Power of an active beam",
     "condition": "Condition number of the pilots",
     "model": "CDL model",
+    "known_noise": "Noise variance known",
 }
 
 
