@@ -179,6 +179,12 @@ def test_bad_arrays_are_refused(change, cause, batch):
         track(load_tracker("genie_kalman"), batch, **change(batch))
 
 
+def test_finite_values_whose_sum_overflows_are_not_called_nan():
+    huge = torch.full((2, 4), 3e38)
+    inputs, _ = load_tracker("unfolded").check(huge, huge, None, None, None, sequence=False)
+    assert torch.equal(inputs.received[0].real, huge)
+
+
 @pytest.mark.parametrize(
     ("method", "options", "cause"),
     [

@@ -1,5 +1,6 @@
 """Check what a caller hands to a tracker, and bring it to one layout."""
 
+import cmath
 import math
 from typing import Any, NamedTuple
 
@@ -143,9 +144,8 @@ def _noise_std(noise_var: Array, received: Tensor) -> Tensor | None:
 
 
 def _is_finite(values: Tensor) -> bool:
-    if values.is_cpu:  # NumPy takes a third of the time on one block
-        return bool(np.isfinite(values.numpy(force=True)).all())
-    return bool(values.isfinite().all())
+    """A finite sum proves it, cheaply; a sum that is not finite may only have overflowed."""
+    return cmath.isfinite(values.sum().item()) or bool(values.isfinite().all())
 
 
 def _require_finite(name: str, values: Tensor) -> None:
