@@ -1,7 +1,10 @@
+import os
 import signal
+import subprocess
 
 import pytest
 
+from tests.support import script
 from unfolded_bdd.evaluation.sweep import _Scorer
 from unfolded_bdd.training.module import TrackerModule
 
@@ -25,3 +28,13 @@ def test_sigterm_ends_a_command_with_a_failing_status(
     signal.signal(signal.SIGTERM, handler)
     assert stop.value.code == 143
     assert not (tmp_path / "out" / report).exists()
+
+
+def test_a_closed_pipe_ends_a_command_without_a_traceback(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    result = subprocess.run(
+        script("track", "--help"), cwd=tmp_path, stdout=writer, stderr=subprocess.PIPE, timeout=400
+    )
+    os.close(writer)
+    assert (result.returncode, result.stderr) == (141, b"")

@@ -57,7 +57,13 @@ def _run(task: Task, config: DictConfig) -> None:
 @contextmanager
 def _one_line_errors(name: str) -> Iterator[None]:
     try:
-        yield
+        try:
+            yield
+        finally:
+            print(end="", flush=True)
+    except BrokenPipeError:  # the reader left, as in `--help | head`: end as SIGPIPE would
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit
+        raise SystemExit(141) from None
     except (InputError, HydraException, OmegaConfBaseException) as error:
         message = str(error) or str(error.__cause__)
         if isinstance(error, MissingMandatoryValue):
