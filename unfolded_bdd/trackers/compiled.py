@@ -62,7 +62,7 @@ def _compile(tracker: Tracker) -> Callable[..., Any]:
         key = tracker.training, tracker.anchor.dtype, _signature(sounding)
         if key not in graphs:
             try:
-                graphs[key] = _build(Tracker.track_block, (tracker, sounding, *state))
+                graphs[key] = _build(tracker, sounding, *state)
             except (RuntimeError, OSError, subprocess.SubprocessError) as error:
                 _run_eagerly(tracker, f"compiling failed: {str(error).strip().splitlines()[:1]}")
                 return tracker.track_block(sounding, *state)
@@ -77,10 +77,14 @@ def _signature(value: object) -> object:
     return tuple(map(_signature, value)) if isinstance(value, tuple) else value
 
 
-def _build(step: Callable[..., Any], example: tuple[Any, ...]) -> Callable[..., Any]:
+def _build(*example: Any) -> Callable[..., Any]:
     no_guards: dict[str, Any] = {"guard_filter_fn": lambda guards: [False] * len(guards)}
     compiler: Any = torch.compile(
-        step, fullgraph=True, dynamic=False, backend=_cached_inductor, options=no_guards
+        Tracker.track_block,
+        fullgraph=True,
+        dynamic=False,
+        backend=_cached_inductor,
+        options=no_guards,
     )
     with torch.no_grad(), _skip_simplifying_linear_indices():
         graph = compiler.aot_compile((example, {}))

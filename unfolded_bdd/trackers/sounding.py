@@ -29,7 +29,7 @@ class Sounder:
     """Makes `Sounding`s, and skips preparing the pilots when they are those of the last call."""
 
     def __init__(self) -> None:
-        self._last: tuple[Tensor, Tensor, Any] | None = None
+        self._last: tuple[Tensor, Any] | None = None
 
     def __call__(self, inputs: Inputs, prepare: Callable[[Tensor], Any]) -> Sounding:
         received, pilots, noise_std, missing, truth = inputs
@@ -38,10 +38,12 @@ class Sounder:
         last = self._last
         if last is None or not _reusable(last[0], pilots):
             copy = pilots.clone(memory_format=torch.contiguous_format)  # callers reuse buffers
-            last = self._last = copy, torch.view_as_real(copy), prepare(pilots_to_beams(copy))
+            last = self._last = copy, prepare(pilots_to_beams(copy))
+        sent, prepared = last
         return Sounding(
             torch.view_as_real(received.contiguous()),
-            *last[1:],
+            torch.view_as_real(sent),
+            prepared,
             None if noise_std is None else noise_std.contiguous(),
             missing.contiguous(),
             rx_dft,
