@@ -3,8 +3,8 @@ import signal
 import subprocess
 
 import pytest
+from support import script
 
-from tests.support import script
 from unfolded_bdd.evaluation.sweep import _Scorer
 from unfolded_bdd.training.module import TrackerModule
 
