@@ -111,7 +111,8 @@ class Adaptive(Tracker):
         )
         beams = self.beams(evidence, memory.beams)
         on_grid = block._replace(pilots=pilots.spectrum)
-        sparse, measurement = self.sparse.advance(on_grid, memory.sparse), measurement_of(on_grid)
+        measurement = measurement_of(on_grid)
+        sparse = self.sparse.advance_measured(on_grid, measurement, memory.sparse)
 
         lead = _lead(block, measurement, beams, memory)
         weight = self._sparse_weight(evidence, beams, sparse, lead)

@@ -10,6 +10,7 @@ from unfolded_bdd.errors import require_choice, require_count
 from unfolded_bdd.inference import mixture, statistics
 from unfolded_bdd.inference.em import fit_bdd
 from unfolded_bdd.inference.layer import LayerOutput
+from unfolded_bdd.inference.lmmse import Measurement
 from unfolded_bdd.inference.mixture import BddParameters, Mixture
 from unfolded_bdd.inference.repetition import temper
 from unfolded_bdd.inference.solver import Problem
@@ -98,9 +99,9 @@ class _BddTracker(VampTracker):
         return choose(fresh, begun._replace(posterior=prior), memory)
 
 
-def _problem(block: Block, memory: BddMemory) -> Problem:
+def _problem(measurement: Measurement, memory: BddMemory) -> Problem:
     prior = mixture.predict(memory.posterior, memory.parameters)
-    return Problem(measurement_of(block), prior, memory.parameters)
+    return Problem(measurement, prior, memory.parameters)
 
 
 class BddVamp(_BddTracker):
@@ -112,10 +113,11 @@ class BddVamp(_BddTracker):
         return self.memory_for(block, self.options.in_unit_of(block))
 
     def advance(self, block: Block, memory: BddMemory) -> Update:
-        solution = self.solve(_problem(block, memory), None)
+        measurement = measurement_of(block)
+        solution = self.solve(_problem(measurement, memory), None)
         posterior = mixture.merge(solution.output.posterior, self.options.components)
         memory = memory._replace(posterior=posterior)
-        return report(block, solution, memory, memory.parameters._asdict())
+        return report(block, measurement, solution, memory, memory.parameters._asdict())
 
 
 class BddVampEm(_BddTracker):
@@ -133,15 +135,19 @@ class BddVampEm(_BddTracker):
         return (self.options.forgetting * rate).clamp(max=1), 3 * warm_up
 
     def begin(self, block: Block) -> BddMemory:
-        activity, power = self.solve_static(block).parameters
+        activity, power = self.solve_static(block, measurement_of(block)).parameters
         rates = _NEUTRAL_TURNOVER * activity, _NEUTRAL_TURNOVER * (1 - activity)
         alpha = torch.full_like(power, _NEUTRAL_ALPHA)
         return self.memory_for(block, BddParameters(*rates, alpha, power))
 
     def advance(self, block: Block, memory: BddMemory) -> Update:
+        return self.advance_measured(block, measurement_of(block), memory)
+
+    def advance_measured(self, block: Block, measurement: Measurement, memory: BddMemory) -> Update:
+        """`advance`, for a caller that has the block's measurement already."""
         blocks = block.data.level.blocks
         informative = block.data.observed & (blocks > 0)
-        problem, running = _problem(block, memory), memory.statistics
+        problem, running = _problem(measurement, memory), memory.statistics
         if self.options.learning == "paper":
             solution = self.solve(problem._replace(context=(memory.posterior, informative)), _refit)
             output, parameters = solution.output, solution.parameters
@@ -157,10 +163,10 @@ class BddVampEm(_BddTracker):
         memory = BddMemory(
             mixture.merge(output.posterior, self.options.components), parameters, running
         )
-        update = report(block, solution, memory, parameters._asdict())
+        update = report(block, measurement, solution, memory, parameters._asdict())
         if not self.options.repetition_guard:
             return update
-        return update._replace(mean=temper(update.mean, problem.measurement, block.data.repeated))
+        return update._replace(mean=temper(update.mean, measurement, block.data.repeated))
 
 
 def _refit(problem: Problem, output: LayerOutput) -> Problem:

@@ -39,7 +39,9 @@ class VampTracker(Tracker):
         assert isinstance(layer, VampLayer)
         return converge(layer, problem, refit, options.iterations, options.tolerance)
 
-    def solve_static(self, block: Block, told: SparseParameters | None = None) -> Solution:
+    def solve_static(
+        self, block: Block, measurement: lmmse.Measurement, told: SparseParameters | None = None
+    ) -> Solution:
         """VAMP with a `told` Bernoulli-Gaussian prior, or EM-VAMP from a neutral one."""
         signal = block.data.signal
         size = block.data.received.shape[1], block.tx
@@ -50,7 +52,7 @@ class VampTracker(Tracker):
 
         neutral = torch.full_like(signal, _NEUTRAL_ACTIVITY)
         start = told or SparseParameters(neutral, signal / neutral)
-        problem = Problem(measurement_of(block), bernoulli_gaussian(start, *size), start)
+        problem = Problem(measurement, bernoulli_gaussian(start, *size), start)
         return self.solve(problem, None if told else refit)
 
 
@@ -61,12 +63,16 @@ def measurement_of(block: Block) -> lmmse.Measurement:
 
 
 def report(
-    block: Block, solution: Solution, memory: object, parameters: dict[str, Tensor]
+    block: Block,
+    measurement: lmmse.Measurement,
+    solution: Solution,
+    memory: object,
+    parameters: dict[str, Tensor],
 ) -> Update:
     """A solution as the tracker interface wants it."""
     output = solution.output
     evidence = None
     if block.estimate_noise:
-        evidence = lmmse.noise_evidence(output.message, measurement_of(block), block.data.received)
+        evidence = lmmse.noise_evidence(output.message, measurement, block.data.received)
     iterations, means = solution.iterations, solution.layer_means
     return Update(*output.estimate, memory, parameters, iterations, evidence, means)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from unfolded_bdd.inference.mixture import SparseParameters, steady_state
 from unfolded_bdd.trackers.options import IterationOptions
 from unfolded_bdd.trackers.records import Block, Update
-from unfolded_bdd.trackers.stack import VampTracker, report
+from unfolded_bdd.trackers.stack import VampTracker, measurement_of, report
 from unfolded_bdd.trackers.told import ToldOptions
 
 
@@ -24,12 +24,15 @@ class Vamp(VampTracker):
         return steady_state(self.options.in_unit_of(block))
 
     def advance(self, block: Block, memory: SparseParameters) -> Update:
-        return report(block, self.solve_static(block, memory), memory, memory._asdict())
+        measurement = measurement_of(block)
+        solution = self.solve_static(block, measurement, memory)
+        return report(block, measurement, solution, memory, memory._asdict())
 
 
 class EmVamp(VampTracker):
     """VAMP that learns the prior's activity and power in every block."""
 
     def advance(self, block: Block, memory: None) -> Update:
-        solution = self.solve_static(block)
-        return report(block, solution, None, solution.parameters._asdict())
+        measurement = measurement_of(block)
+        solution = self.solve_static(block, measurement)
+        return report(block, measurement, solution, None, solution.parameters._asdict())
