@@ -16,6 +16,7 @@ evaluate: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist worksteal -q $(ARGS)
 

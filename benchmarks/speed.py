@@ -19,7 +19,7 @@ from benchmarks.measure import simulate, timed, with_peak_memory
 from unfolded_bdd import load_tracker
 from unfolded_bdd.data.dataset import Batch
 from unfolded_bdd.evaluation.metrics import mean_db, tnrmse
-from unfolded_bdd.trackers.base import Tracker
+from unfolded_bdd.frontend.tracker import Tracker
 
 LAYERS = 8
 TURN = 10  # blocks

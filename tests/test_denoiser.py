@@ -4,8 +4,9 @@ import torch
 from support import as_mixture, normal, observation, parameters, planes, scalar
 
 from benchmarks import reference
-from unfolded_bdd.inference import amp, mixture
-from unfolded_bdd.inference.planes import real_operator, to_complex
+from unfolded_bdd.inference import amp
+from unfolded_bdd.inference.bdd import mixture
+from unfolded_bdd.numerics.planes import real_operator, to_complex
 from unfolded_bdd.trackers.amp import AmpMemory, side_information_prior
 
 AXIS = np.linspace(-7, 7, 501)

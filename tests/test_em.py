@@ -8,8 +8,8 @@ from benchmarks import reference
 from unfolded_bdd import load_tracker
 from unfolded_bdd.channel.bdd import Process
 from unfolded_bdd.channel.bdd import simulate as simulate_beams
-from unfolded_bdd.inference import statistics
-from unfolded_bdd.inference.em import fit_bdd
+from unfolded_bdd.inference.bdd import statistics
+from unfolded_bdd.inference.bdd.em import fit_bdd
 
 START = np.array([0.05, 0.2, 0.7, 1.5])
 

@@ -8,9 +8,11 @@ from support import normal, planes, scalar
 
 from unfolded_bdd import load_tracker
 from unfolded_bdd.evaluation.wiener import wiener
-from unfolded_bdd.inference import autoregression, gaussian, lmmse
-from unfolded_bdd.inference.mixture import Gaussian
-from unfolded_bdd.inference.planes import to_complex
+from unfolded_bdd.inference import gaussian
+from unfolded_bdd.inference.bdd import lmmse
+from unfolded_bdd.inference.bdd.mixture import Gaussian
+from unfolded_bdd.inference.beams import autoregression
+from unfolded_bdd.numerics.planes import to_complex
 
 
 def condition(mean, covariance, sensing, received, noise):

@@ -9,8 +9,8 @@ from support import ROOT, SMALL, doubled, execute, relative, simulate, track
 
 from benchmarks import reference
 from unfolded_bdd import InputError, load_state, load_tracker, save_state
-from unfolded_bdd.inference.trees import map_tensors
-from unfolded_bdd.trackers import base
+from unfolded_bdd.frontend import tracker as base
+from unfolded_bdd.numerics.trees import map_tensors
 from unfolded_bdd.trackers.registry import METHODS
 
 every_method = pytest.mark.parametrize("method", METHODS)

@@ -11,7 +11,7 @@ import numpy as np
 
 from unfolded_bdd.channel.bdd import Process
 from unfolded_bdd.errors import require, require_choice, require_count, require_number
-from unfolded_bdd.trackers.inputs import MAX_SIDE
+from unfolded_bdd.frontend.inputs import MAX_SIDE
 
 SPLITS = ("train", "validation", "test")
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e-?\d+)?"

@@ -11,7 +11,7 @@ from torch import Tensor
 from unfolded_bdd.channel.beamspace import to_beams
 from unfolded_bdd.evaluation.metrics import decibels
 from unfolded_bdd.evaluation.style import LABELS, line_style, new_figure
-from unfolded_bdd.inference.mixture import BddParameters
+from unfolded_bdd.inference.bdd.mixture import BddParameters
 
 
 def beams_figure(truth: Tensor, estimate: Tensor) -> Figure:

@@ -133,7 +133,7 @@ def _identity(
 @cache
 def _code_digest() -> str:
     package = Path(__file__).parents[1]
-    folders = ("channel", "data", "inference", "trackers")
-    sources = [file for folder in folders for file in sorted((package / folder).glob("*.py"))]
+    folders = ("channel", "data", "frontend", "inference", "numerics", "trackers")
+    sources = [file for folder in folders for file in sorted((package / folder).rglob("*.py"))]
     sources += [package / "evaluation" / f"{name}.py" for name in ("metrics", "scoring", "wiener")]
     return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()

@@ -11,7 +11,7 @@ import torch
 from unfolded_bdd.data.dataset import Batch
 from unfolded_bdd.errors import require
 from unfolded_bdd.evaluation import metrics
-from unfolded_bdd.trackers.base import Tracker
+from unfolded_bdd.frontend.tracker import Tracker
 
 Runner = Callable[[Batch], Any]  # returns an `Estimate`, or just the channel
 Row = dict[str, Any]

@@ -1,1 +1,1 @@
-"""The maths: pure functions on named tuples of tensors, and the VAMP layer built from them."""
+"""The maths, one folder per family of methods. It knows nothing of units, files or callers."""

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.lmmse import TINY, pool
-from unfolded_bdd.inference.mixture import Gaussian, Mixture, denoise, moments
-from unfolded_bdd.inference.planes import energy, multiply
+from unfolded_bdd.inference.bdd.lmmse import TINY, pool
+from unfolded_bdd.inference.bdd.mixture import Gaussian, Mixture, denoise, moments
+from unfolded_bdd.numerics.planes import energy, multiply
 
 
 def iterate(

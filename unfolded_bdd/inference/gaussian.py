@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.lmmse import NoiseEvidence
-from unfolded_bdd.inference.planes import abs2, trial_sum
+from unfolded_bdd.inference.evidence import NoiseEvidence
+from unfolded_bdd.numerics.planes import abs2, trial_sum
 
 
 class Fit(NamedTuple):

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from unfolded_bdd.errors import require
+from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.archives import read_archive
 from unfolded_bdd.io.files import PathLike, reading
-from unfolded_bdd.trackers.base import Tracker
 from unfolded_bdd.trackers.registry import build_tracker
 
 CHECKPOINT_VERSION = 1

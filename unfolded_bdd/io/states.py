@@ -5,10 +5,10 @@ from typing import Any, get_type_hints
 from torch import Tensor
 
 from unfolded_bdd.errors import require, require_choice
+from unfolded_bdd.frontend.level import Level
+from unfolded_bdd.frontend.records import State
 from unfolded_bdd.io.archives import read_archive, write_archive
 from unfolded_bdd.io.files import PathLike, reading
-from unfolded_bdd.trackers.level import Level
-from unfolded_bdd.trackers.records import State
 from unfolded_bdd.trackers.registry import METHODS
 
 STATE_VERSION = 1

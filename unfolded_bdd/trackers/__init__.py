@@ -1,1 +1,1 @@
-"""One `Tracker` interface, and one file per family of methods."""
+"""One file per method, the options that they share, and the registry."""

@@ -8,23 +8,24 @@ from torch import Tensor
 
 from unfolded_bdd.channel.beamspace import dft
 from unfolded_bdd.errors import require_choice, require_count
-from unfolded_bdd.inference.beam_filter import (
+from unfolded_bdd.frontend.records import Block, Update
+from unfolded_bdd.frontend.tracker import Tracker
+from unfolded_bdd.inference.bdd.lmmse import Measurement, Spectrum, message_from
+from unfolded_bdd.inference.bdd.mixture import moments, predict, steady_state
+from unfolded_bdd.inference.bdd.repetition import temper
+from unfolded_bdd.inference.beams.filter import (
     BeamFilter,
     BeamMemory,
     Conditions,
     Evidence,
     Filtered,
 )
-from unfolded_bdd.inference.lmmse import Measurement, NoiseEvidence, Spectrum, message_from
-from unfolded_bdd.inference.mixture import moments, predict, steady_state
-from unfolded_bdd.inference.networks import Perceptron
-from unfolded_bdd.inference.planes import abs2, to_complex, to_planes, trial_mean
-from unfolded_bdd.inference.repetition import temper
-from unfolded_bdd.inference.statistics import blend, newest_weight
-from unfolded_bdd.inference.trees import choose
-from unfolded_bdd.trackers.base import Tracker
+from unfolded_bdd.inference.evidence import NoiseEvidence
+from unfolded_bdd.numerics.networks import Perceptron
+from unfolded_bdd.numerics.planes import abs2, to_complex, to_planes, trial_mean
+from unfolded_bdd.numerics.running import blend, newest_weight
+from unfolded_bdd.numerics.trees import choose
 from unfolded_bdd.trackers.bdd import BddMemory, BddVampEm, UnfoldedOptions
-from unfolded_bdd.trackers.records import Block, Update
 from unfolded_bdd.trackers.stack import measurement_of
 
 _SPARSE_STACK = UnfoldedOptions(layers=5, damping=0.95, forgetting=0.05, repetition_guard=False)

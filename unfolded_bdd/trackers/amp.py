@@ -7,15 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference import amp, mixture
-from unfolded_bdd.inference.mixture import BddParameters, Gaussian, Mixture
-from unfolded_bdd.inference.planes import real_operator, to_planes, trial_sum
-from unfolded_bdd.inference.solver import settled
-from unfolded_bdd.inference.trees import choose
-from unfolded_bdd.trackers.base import Tracker
-from unfolded_bdd.trackers.level import UNOBSERVED_NOISE
+from unfolded_bdd.frontend.level import UNOBSERVED_NOISE
+from unfolded_bdd.frontend.records import Block, Update
+from unfolded_bdd.frontend.tracker import Tracker
+from unfolded_bdd.inference import amp
+from unfolded_bdd.inference.bdd import mixture
+from unfolded_bdd.inference.bdd.mixture import BddParameters, Gaussian, Mixture
+from unfolded_bdd.inference.bdd.solver import settled
+from unfolded_bdd.numerics.planes import real_operator, to_planes, trial_sum
+from unfolded_bdd.numerics.trees import choose
 from unfolded_bdd.trackers.options import DampingOptions, StoppingOptions
-from unfolded_bdd.trackers.records import Block, Update
 from unfolded_bdd.trackers.told import ToldOptions
 
 

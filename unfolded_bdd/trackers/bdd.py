@@ -7,16 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_bdd.errors import require_choice, require_count
-from unfolded_bdd.inference import mixture, statistics
-from unfolded_bdd.inference.em import fit_bdd
-from unfolded_bdd.inference.layer import LayerOutput
-from unfolded_bdd.inference.lmmse import Measurement
-from unfolded_bdd.inference.mixture import BddParameters, Mixture
-from unfolded_bdd.inference.repetition import temper
-from unfolded_bdd.inference.solver import Problem
-from unfolded_bdd.inference.trees import choose
+from unfolded_bdd.frontend.records import Block, Update
+from unfolded_bdd.inference.bdd import mixture, statistics
+from unfolded_bdd.inference.bdd.em import fit_bdd
+from unfolded_bdd.inference.bdd.layer import LayerOutput
+from unfolded_bdd.inference.bdd.lmmse import Measurement
+from unfolded_bdd.inference.bdd.mixture import BddParameters, Mixture
+from unfolded_bdd.inference.bdd.repetition import temper
+from unfolded_bdd.inference.bdd.solver import Problem
+from unfolded_bdd.numerics.running import blend, newest_weight
+from unfolded_bdd.numerics.trees import choose
 from unfolded_bdd.trackers.options import ForgettingOptions, IterationOptions, LayerOptions, Options
-from unfolded_bdd.trackers.records import Block, Update
 from unfolded_bdd.trackers.stack import VampTracker, measurement_of, report
 from unfolded_bdd.trackers.static import VampOptions
 
@@ -43,7 +44,7 @@ class LearningOptions(MixtureOptions, ForgettingOptions):
     """The "paper"'s EM in every iteration, or "running" statistics once per block."""
 
     learning: str = "paper"
-    repetition_guard: bool = True  # see inference/repetition.py
+    repetition_guard: bool = True  # see inference/bdd/repetition.py
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -130,7 +131,7 @@ class BddVampEm(_BddTracker):
         self.log_memory_factors = nn.Parameter(torch.zeros(2), requires_grad=unfolded)
 
     def forgetting(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The rate and warm-up of `statistics.newest_weight`."""
+        """The rate and warm-up of `newest_weight`."""
         rate, warm_up = self.log_memory_factors.to(like).exp().unbind()
         return (self.options.forgetting * rate).clamp(max=1), 3 * warm_up
 
@@ -157,8 +158,8 @@ class BddVampEm(_BddTracker):
             newest = statistics.expected(
                 memory.posterior, output.posterior, output.observation, memory.parameters
             )
-            weight = statistics.newest_weight(blocks, *self.forgetting(blocks)) * informative
-            running = statistics.blend(running, newest, weight)
+            weight = newest_weight(blocks, *self.forgetting(blocks)) * informative
+            running = blend(running, newest, weight)
             parameters = statistics.maximise(running)
         memory = BddMemory(
             mixture.merge(output.posterior, self.options.components), parameters, running

@@ -12,9 +12,9 @@ from unittest import mock
 import torch
 from torch import Tensor
 
-from unfolded_bdd.trackers.base import Tracker
+from unfolded_bdd.frontend.sounding import Sounding
+from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.trackers.bdd import UnfoldedOptions
-from unfolded_bdd.trackers.sounding import Sounding
 
 _INDUCTOR_OPTIONS: dict[str, Any] = {
     "cpp_wrapper": True,  # one C++ function calls all kernels, with no trips through Python

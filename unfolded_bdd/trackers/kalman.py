@@ -5,14 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_bdd.frontend.records import Block, Update
+from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.inference import gaussian, kalman
+from unfolded_bdd.inference.bdd.mixture import BddParameters
 from unfolded_bdd.inference.kalman import Belief
-from unfolded_bdd.inference.mixture import BddParameters
-from unfolded_bdd.inference.planes import abs2, to_complex, to_planes, trial_mean
-from unfolded_bdd.inference.statistics import blend, newest_weight
-from unfolded_bdd.trackers.base import Tracker
+from unfolded_bdd.numerics.planes import abs2, to_complex, to_planes, trial_mean
+from unfolded_bdd.numerics.running import blend, newest_weight
 from unfolded_bdd.trackers.options import ForgettingOptions
-from unfolded_bdd.trackers.records import Block, Update
 from unfolded_bdd.trackers.told import ToldOptions
 
 # The process noise never falls below this share of the power, or rounding would make the

@@ -5,9 +5,9 @@ from dataclasses import fields
 from typing import Any, NamedTuple
 
 from unfolded_bdd.errors import require_choice
-from unfolded_bdd.inference.mixture import SparseParameters
+from unfolded_bdd.frontend.tracker import Tracker
+from unfolded_bdd.inference.bdd.mixture import SparseParameters
 from unfolded_bdd.trackers import adaptive, amp, bdd, kalman, sbl, static
-from unfolded_bdd.trackers.base import Tracker
 from unfolded_bdd.trackers.options import ForgettingOptions, IterationOptions, StoppingOptions
 from unfolded_bdd.trackers.told import ToldOptions
 

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
+from unfolded_bdd.frontend.records import Block, Update
+from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.inference import gaussian
-from unfolded_bdd.inference.planes import abs2, to_complex, to_planes, trial_sum
-from unfolded_bdd.inference.solver import settled
-from unfolded_bdd.inference.trees import select
-from unfolded_bdd.trackers.base import Tracker
+from unfolded_bdd.inference.bdd.solver import settled
+from unfolded_bdd.numerics.planes import abs2, to_complex, to_planes, trial_sum
+from unfolded_bdd.numerics.trees import select
 from unfolded_bdd.trackers.options import IterationOptions, StoppingOptions
-from unfolded_bdd.trackers.records import Block, Update
 from unfolded_bdd.trackers.static import EmVamp
 
 _ROWS_AT_ONCE = 32  # keeps the factors of a large batch in cache

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor, nn
 
-from unfolded_bdd.inference import lmmse
-from unfolded_bdd.inference.em import fit_sparse
-from unfolded_bdd.inference.layer import LayerOutput, VampLayer
-from unfolded_bdd.inference.mixture import SparseParameters, bernoulli_gaussian
-from unfolded_bdd.inference.solver import Problem, Refit, Solution, converge, run_stack
-from unfolded_bdd.trackers.base import Tracker
+from unfolded_bdd.frontend.records import Block, Update
+from unfolded_bdd.frontend.tracker import Tracker
+from unfolded_bdd.inference.bdd import lmmse
+from unfolded_bdd.inference.bdd.em import fit_sparse
+from unfolded_bdd.inference.bdd.layer import LayerOutput, VampLayer
+from unfolded_bdd.inference.bdd.mixture import SparseParameters, bernoulli_gaussian
+from unfolded_bdd.inference.bdd.solver import Problem, Refit, Solution, converge, run_stack
 from unfolded_bdd.trackers.options import IterationOptions, LayerOptions
-from unfolded_bdd.trackers.records import Block, Update
 
 _NEUTRAL_ACTIVITY = 0.3
 

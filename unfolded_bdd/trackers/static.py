@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from unfolded_bdd.inference.mixture import SparseParameters, steady_state
+from unfolded_bdd.frontend.records import Block, Update
+from unfolded_bdd.inference.bdd.mixture import SparseParameters, steady_state
 from unfolded_bdd.trackers.options import IterationOptions
-from unfolded_bdd.trackers.records import Block, Update
 from unfolded_bdd.trackers.stack import VampTracker, measurement_of, report
 from unfolded_bdd.trackers.told import ToldOptions
 

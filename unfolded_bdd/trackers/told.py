@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 
 from unfolded_bdd.errors import require_number
-from unfolded_bdd.inference.mixture import BddParameters, steady_state
+from unfolded_bdd.frontend.records import Block
+from unfolded_bdd.inference.bdd.mixture import BddParameters, steady_state
 from unfolded_bdd.trackers.options import Options
-from unfolded_bdd.trackers.records import Block
 
 _CONTRADICTION = 100.0
 

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from unfolded_bdd.channel.beamspace import to_beams
 from unfolded_bdd.data.dataset import Batch
-from unfolded_bdd.inference.planes import energy, to_planes, trial_mean
-from unfolded_bdd.inference.trees import map_tensors
-from unfolded_bdd.trackers.base import Tracker
+from unfolded_bdd.frontend.tracker import Tracker
+from unfolded_bdd.numerics.planes import energy, to_planes, trial_mean
+from unfolded_bdd.numerics.trees import map_tensors
 
 _EARLY_LAYERS = 0.1  # keeps every shorter stack usable
 _CALIBRATION = 0.02  # keeps the reported error variance honest

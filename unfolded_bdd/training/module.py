@@ -9,8 +9,8 @@ from lightning.pytorch import LightningModule
 from unfolded_bdd.data.dataset import Batch
 from unfolded_bdd.errors import require_count, require_number
 from unfolded_bdd.evaluation.scoring import Row, runner_for, score, summarise
+from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.checkpoints import describe
-from unfolded_bdd.trackers.base import Tracker
 from unfolded_bdd.training.loss import window_losses
 
 

@@ -11,10 +11,10 @@ from unfolded_bdd.channel.beamspace import to_antennas
 from unfolded_bdd.data.dataset import Batch
 from unfolded_bdd.evaluation import metrics
 from unfolded_bdd.evaluation.diagnostics import beams_figure, parameters_figure
-from unfolded_bdd.inference.mixture import BddParameters
-from unfolded_bdd.inference.planes import to_complex
+from unfolded_bdd.frontend.tracker import Tracker
+from unfolded_bdd.inference.bdd.mixture import BddParameters
+from unfolded_bdd.numerics.planes import to_complex
 from unfolded_bdd.trackers.adaptive import Adaptive
-from unfolded_bdd.trackers.base import Tracker
 from unfolded_bdd.trackers.bdd import BddVampEm
 
 _TRIALS = 8

@@ -11,12 +11,12 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from unfolded_bdd.errors import require, require_choice, require_count
 from unfolded_bdd.evaluation.engine import make_trainer
 from unfolded_bdd.evaluation.scoring import format_table
+from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.archives import write_archive
 from unfolded_bdd.io.checkpoints import describe, read_checkpoint
 from unfolded_bdd.io.files import write_json
 from unfolded_bdd.io.results import RESULT_VERSION
 from unfolded_bdd.loading import load_tracker
-from unfolded_bdd.trackers.base import Tracker
 from unfolded_bdd.trackers.registry import METHODS, build_tracker
 from unfolded_bdd.training.data import ChannelData
 from unfolded_bdd.training.module import TrackerModule

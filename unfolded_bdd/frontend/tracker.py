@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_bdd.errors import InputError, require
-from unfolded_bdd.inference.planes import trial_mean
-from unfolded_bdd.inference.trees import choose, map_tensors, select
-from unfolded_bdd.trackers.inputs import Array, Inputs, check_inputs
-from unfolded_bdd.trackers.level import Level, at_unit_length, initial_level, learn_noise, normalise
-from unfolded_bdd.trackers.records import Block, Estimate, Output, State, Update, join
-from unfolded_bdd.trackers.sounding import Sounder, Sounding, to_antenna_pairs, to_beam_rows
+from unfolded_bdd.frontend.inputs import Array, Inputs, check_inputs
+from unfolded_bdd.frontend.level import Level, at_unit_length, initial_level, learn_noise, normalise
+from unfolded_bdd.frontend.records import Block, Estimate, Output, State, Update, join
+from unfolded_bdd.frontend.sounding import Sounder, Sounding, to_antenna_pairs, to_beam_rows
+from unfolded_bdd.numerics.planes import trial_mean
+from unfolded_bdd.numerics.trees import choose, map_tensors, select
 
 _CHUNK_ELEMENTS = 2**21  # of rx x tx x max(tx, pilot) x trials, in one batch of a long input
 _FIRST_NOISE_PASSES = 8

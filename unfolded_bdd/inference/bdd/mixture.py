@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.planes import energy
+from unfolded_bdd.numerics.planes import energy
 
 # Weights stop at exp(-40): far below rounding, yet their products never become denormal.
 LOG_WEIGHT_FLOOR = -40.0

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_bdd.inference import lmmse
-from unfolded_bdd.inference.lmmse import TINY, Measurement, Message
-from unfolded_bdd.inference.mixture import Gaussian, Mixture, denoise
+from unfolded_bdd.inference.bdd import lmmse
+from unfolded_bdd.inference.bdd.lmmse import TINY, Measurement, Message
+from unfolded_bdd.inference.bdd.mixture import Gaussian, Mixture, denoise
 
 # The denoiser's mean slope must stay below 1 for the extrinsic variance to be positive.
 MAX_SLOPE = 0.95

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.mixture import Gaussian
-from unfolded_bdd.inference.planes import energy, multiply, real_operator, trial_sum
+from unfolded_bdd.inference.bdd.mixture import Gaussian
+from unfolded_bdd.inference.evidence import NoiseEvidence
+from unfolded_bdd.numerics.planes import energy, multiply, real_operator, trial_sum
 
 TINY = 1e-12  # relative to the channel's power, which the trackers normalise to about 1
 
@@ -37,13 +38,6 @@ class Message(NamedTuple):
     mean: Tensor  # [trial, rx, 2, tx]
     variance: Tensor  # [trial, rx or 1, 1, 1]
     residual: Tensor  # [trial, rx, 2, mode]: the part of the modes that the mean does not explain
-
-
-class NoiseEvidence(NamedTuple):
-    """What a fit leaves unexplained. The ratio of the fields estimates the noise variance."""
-
-    residual_energy: Tensor  # [trial, 1, 1, 1]
-    degrees_of_freedom: Tensor  # [trial, 1, 1, 1]
 
 
 def decompose(matrix: Tensor) -> Spectrum:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.lmmse import NoiseEvidence
-from unfolded_bdd.trackers.inputs import Array
-from unfolded_bdd.trackers.level import Level, Normalised
+from unfolded_bdd.frontend.inputs import Array
+from unfolded_bdd.frontend.level import Level, Normalised
+from unfolded_bdd.inference.evidence import NoiseEvidence
 
 
 class Estimate(NamedTuple):

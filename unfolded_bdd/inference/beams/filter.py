@@ -10,12 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_bdd.inference import autoregression, gaussian
-from unfolded_bdd.inference.autoregression import History
-from unfolded_bdd.inference.lmmse import NoiseEvidence
-from unfolded_bdd.inference.networks import HIDDEN, BeamNetwork
-from unfolded_bdd.inference.planes import abs2
-from unfolded_bdd.inference.statistics import newest_weight
+from unfolded_bdd.inference import gaussian
+from unfolded_bdd.inference.beams import autoregression
+from unfolded_bdd.inference.beams.autoregression import History
+from unfolded_bdd.inference.beams.network import HIDDEN, BeamNetwork
+from unfolded_bdd.inference.evidence import NoiseEvidence
+from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.running import newest_weight
 
 
 class Conditions(NamedTuple):

@@ -6,15 +6,15 @@ The E-step's responsibilities are the weights of the denoiser's posterior.
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.mixture import (
+from unfolded_bdd.inference.bdd.mixture import (
     BddParameters,
     Gaussian,
     Mixture,
     SparseParameters,
     drift_variance,
 )
-from unfolded_bdd.inference.newton import Derivatives, minimise
-from unfolded_bdd.inference.planes import energy, trial_mean
+from unfolded_bdd.numerics.newton import Derivatives, minimise
+from unfolded_bdd.numerics.planes import energy, trial_mean
 
 # A rate of 0 or 1, or an alpha of 1, would rule out the events that could move it again.
 RATE_BOUNDS = (1e-3, 1 - 1e-3)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.planes import abs2
+from unfolded_bdd.numerics.planes import abs2
 
 
 class History(NamedTuple):

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.em import ALPHA_BOUNDS, POWER_BOUNDS, RATE_BOUNDS
-from unfolded_bdd.inference.mixture import (
+from unfolded_bdd.inference.bdd.em import ALPHA_BOUNDS, POWER_BOUNDS, RATE_BOUNDS
+from unfolded_bdd.inference.bdd.mixture import (
     BddParameters,
     Gaussian,
     Mixture,
@@ -14,8 +13,7 @@ from unfolded_bdd.inference.mixture import (
     steady_state,
     zero_routes,
 )
-from unfolded_bdd.inference.planes import energy, trial_mean
-from unfolded_bdd.inference.trees import Tree, map_tensors
+from unfolded_bdd.numerics.planes import energy, trial_mean
 
 _EMPTY = 1e-12
 
@@ -86,20 +84,3 @@ def maximise(statistics: Statistics) -> BddParameters:
         (pair_product / (pair_energy + _EMPTY)).clamp(*ALPHA_BOUNDS),
         (active_energy / (born + survived + _EMPTY)).clamp(*POWER_BOUNDS),
     )
-
-
-def newest_weight(blocks: Tensor, rate: Tensor | float, warm_up: Tensor | float) -> Tensor:
-    """Weight of the newest block after `blocks` earlier ones: 1 at first, tending to `rate`.
-
-    A `warm_up` of 1 starts as a plain average; larger values forget a poor start sooner.
-    """
-    return rate + (1 - rate) * warm_up / (blocks + warm_up)
-
-
-def blend(old: Tree, new: Tree, weight: Tensor) -> Tree:
-    """Move running averages toward `new` by `weight`, which has one value per trial."""
-
-    def move(first: Tensor, second: Tensor) -> Tensor:
-        return torch.addcmul(first, weight.view(-1, *[1] * (first.dim() - 1)), second - first)
-
-    return map_tensors(move, old, new)

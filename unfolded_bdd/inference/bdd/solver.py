@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.layer import LayerOutput, VampLayer
-from unfolded_bdd.inference.lmmse import TINY, Measurement, Message, message_from, pool
-from unfolded_bdd.inference.mixture import Gaussian, Mixture, moments
-from unfolded_bdd.inference.planes import trial_sum
-from unfolded_bdd.inference.trees import map_tensors, select
+from unfolded_bdd.inference.bdd.layer import LayerOutput, VampLayer
+from unfolded_bdd.inference.bdd.lmmse import TINY, Measurement, Message, message_from, pool
+from unfolded_bdd.inference.bdd.mixture import Gaussian, Mixture, moments
+from unfolded_bdd.numerics.planes import trial_sum
+from unfolded_bdd.numerics.trees import map_tensors, select
 
 
 class Problem(NamedTuple):

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.channel.beamspace import dft, pilots_to_beams, to_beams
-from unfolded_bdd.inference.planes import adjoint, multiply, real_operator, to_planes
-from unfolded_bdd.trackers.inputs import Inputs
+from unfolded_bdd.frontend.inputs import Inputs
+from unfolded_bdd.numerics.planes import adjoint, multiply, real_operator, to_planes
 
 
 class Sounding(NamedTuple):

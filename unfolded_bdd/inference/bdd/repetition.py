@@ -8,8 +8,8 @@ explanation of the measurements is believable only if it uses far fewer beams th
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.lmmse import TINY, Measurement
-from unfolded_bdd.inference.planes import energy, multiply, trial_sum
+from unfolded_bdd.inference.bdd.lmmse import TINY, Measurement
+from unfolded_bdd.numerics.planes import energy, multiply, trial_sum
 
 # Beams per measured dimension up to which the unseen part is kept whole, and from which only
 # `_LEAST_TRUST` of it is.

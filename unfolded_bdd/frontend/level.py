@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.lmmse import NoiseEvidence
-from unfolded_bdd.inference.planes import trial_mean
-from unfolded_bdd.inference.repetition import fingerprint
-from unfolded_bdd.inference.statistics import newest_weight
+from unfolded_bdd.inference.bdd.repetition import fingerprint
+from unfolded_bdd.inference.evidence import NoiseEvidence
+from unfolded_bdd.numerics.planes import trial_mean
+from unfolded_bdd.numerics.running import newest_weight
 
 UNOBSERVED_NOISE = 1e10  # a block drowned in this much noise leaves the prediction as it is
 # A noise estimate starts at this share of the received power: too high is safe, too low fits noise.

@@ -1,0 +1,1 @@
+"""What every tracker shares: input checks, scale, noise level and state."""

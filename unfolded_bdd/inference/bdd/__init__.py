@@ -1,0 +1,1 @@
+"""VAMP with the birth-death-drift prior, and the learning of its parameters."""

@@ -1,0 +1,1 @@
+"""Tensor helpers, solvers and small networks. Nothing here knows about channels."""
