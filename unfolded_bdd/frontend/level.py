@@ -1,6 +1,7 @@
-"""The unit in which a tracker works, and the noise level when nobody tells it.
+"""The unit in which a tracker works, which follows the channel's power.
 
-Physical levels are kept as amplitudes: their squares can leave the range of float32.
+Physical levels are kept as amplitudes: their squares can leave the range of float32. Every tensor
+here that has one value per trial is [trial, 1, 1, 1].
 """
 
 import math
@@ -9,18 +10,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.bdd.repetition import fingerprint
-from unfolded_bdd.inference.evidence import NoiseEvidence
 from unfolded_bdd.numerics.planes import trial_mean
-from unfolded_bdd.numerics.running import newest_weight
 
-UNOBSERVED_NOISE = 1e10  # a block drowned in this much noise leaves the prediction as it is
-# A noise estimate starts at this share of the received power: too high is safe, too low fits noise.
-FIRST_NOISE_SHARE = 0.8
+_POWER_RATE = 0.3  # weight of the newest block in the running power: it must keep up with fading
+# The signal's share of the received energy is taken as at least this many standard deviations of
+# the noise's; the second, smaller floor is for the cautious level that follows a jump.
+_LEAST_SHARE, _LEAST_CAUTIOUS_SHARE = 0.5, 0.1
+_CAUTION = 2  # standard deviations of the noise's energy that the cautious level leaves out
+# Fading moves a block's amplitude by under _FADE exp(_FEW_PILOTS_FADE / sqrt(pilots)): 9 dB with 32
+# pilots, 23 dB with one. A larger change is a jump.
+_FADE, _FEW_PILOTS_FADE = 2, 2
+_SIGNAL_RANGE = 1e6  # of a block's amplitude in the unit, either way, so that its square is finite
+_LOUDEST = 1e7  # a received value in the unit, for the same reason
+_SHORTEST = 1e-30  # stands in for the length of pilots that are all zero
 
 
 class Level(NamedTuple):
-    """Each field is [trial, 1, 1, 1]."""
+    """What the front end carries from block to block."""
 
     scale: Tensor  # the channel amplitude that counts as 1
     power: Tensor  # running mean power of the channel, in that unit
@@ -29,98 +35,77 @@ class Level(NamedTuple):
     fingerprint: Tensor  # of the last observed block's pilots
 
 
-class Normalised(NamedTuple):
-    """One block in the tracker's unit, for pilots of unit length."""
+class Strength(NamedTuple):
+    """How strong one block is. Both amplitudes are physical, and 1 where it is not observed."""
 
-    received: Tensor  # [trial, rx, 2, pilot]
-    noise_var: Tensor
-    signal: Tensor  # this block's mean channel power, from its received energy
+    received: Tensor  # root mean square of a received sample
+    pilots: Tensor  # root-mean-square length of a pilot
     observed: Tensor  # false where the block is missing, or exactly zero
     silent: Tensor  # true where pilots were sent and exactly zero was received
-    repeated: Tensor  # true where the pilots are those of the last observed block
-    level: Level  # updated, except that `blocks` leaves this block out
 
 
 def initial_level(like: Tensor) -> Level:
-    """The level before any block, with the shape of `like`."""
-    return Level(*(torch.full_like(like, value) for value in (1, 1, 0, 0, 0)))
+    """The level before any block, for the trials and in the precision of the real `like`."""
+    return Level(*(like.new_full((len(like), 1, 1, 1), value) for value in (1, 1, 0, 0, 0)))
 
 
 def at_unit_length(pilots: Tensor) -> tuple[Tensor, Tensor]:
-    """Pilots [trial, tx, pilot, 2] over their root-mean-square column length, and that length."""
+    """Planes [trial, tx, 2, pilot] over their root-mean-square column length, and that length."""
     norm = torch.linalg.vector_norm(pilots.detach(), dim=(1, 2, 3), keepdim=True)
-    norm = norm / math.sqrt(pilots.shape[2])
-    return pilots / norm.clamp_min(1e-30), norm
+    norm = norm / math.sqrt(pilots.shape[-1])
+    return pilots / norm.clamp_min(_SHORTEST), norm
 
 
-def normalise(
-    received: Tensor,
-    pilots_sent: Tensor,
-    noise_std: Tensor | None,
-    missing: Tensor,
-    level: Level,
-    follow_jumps: bool,
-) -> Normalised:
-    """Scale one block. The first observed block sets the unit.
+def root_mean_square(planes: Tensor) -> Tensor:
+    """Of the complex values in `planes`, without squaring one at its physical scale."""
+    peak = planes.detach().abs().amax((1, 2, 3), keepdim=True)
+    unit = torch.where(peak > 0, peak, 1)
+    return peak * (2 * trial_mean((planes.detach() / unit).square())).sqrt()
 
-    With `follow_jumps`, the unit also follows a change of power too large to be fading, so that
-    the tracker carries what it has learned across a blockage or a gain step.
+
+def strength_of(received: Tensor, pilots: Tensor, missing: Tensor) -> Strength:
+    """From the two amplitudes as measured."""
+    sent = ~missing & (pilots > 0)
+    observed = sent & (received > 0)
+    amplitudes = torch.where(observed, received, 1), torch.where(observed, pilots, 1)
+    return Strength(*amplitudes, observed, sent & ~observed)
+
+
+def follow(
+    level: Level, strength: Strength, doubt: Tensor | float, fade: float | None
+) -> tuple[Level, Tensor]:
+    """The level after a block, and that block's mean channel power in the unit.
+
+    The first observed block sets the unit. It then follows only a change of amplitude by more than
+    the factor `fade`, if that is given, so that a tracker carries what it has learned across a
+    blockage or a gain step. `doubt` is the relative spread of the noise's energy in one block.
     """
-    _, rx, _, pilots = received.shape
-    pilots_sent, pilot_norm = at_unit_length(pilots_sent.detach())
-    mark = fingerprint(pilots_sent)
-    limits = torch.finfo(received.dtype)
-    peak = received.detach().abs().amax((1, 2, 3), keepdim=True)
-    sent = ~missing & (pilot_norm > 0)
-    observed = sent & (peak > 0)
-    first = level.blocks == 0
-    peak, pilot_norm = torch.where(observed, peak, 1), torch.where(observed, pilot_norm, 1)
-    rms = peak * (2 * trial_mean((received.detach() / peak).square())).sqrt()
-    rms = torch.where(observed, rms, 1)
-
-    if noise_std is None:
-        guess = torch.where(
-            level.noise_std > 0, level.noise_std, math.sqrt(FIRST_NOISE_SHARE) * rms
-        )
-        noise_std = torch.where(observed, torch.minimum(guess, rms), level.noise_std)
-    # `doubt` is the relative spread of the noise's energy in one block; `share` is the signal's.
-    noise_share, doubt = (noise_std / rms).square(), 1 / math.sqrt(rx * pilots)
-    share = (1 - noise_share).clamp_min(0.5 * doubt)
-    amplitude = rms / pilot_norm * share.sqrt()
+    first, observed = level.blocks == 0, strength.observed
+    gain = strength.received / strength.pilots
+    noise_share = (level.noise_std / strength.received).square()
+    amplitude = gain * (1 - noise_share).clamp_min(_LEAST_SHARE * doubt).sqrt()
 
     usual = level.scale * level.power.sqrt()
     target = torch.where(first, amplitude, usual)
-    if follow_jumps:
-        margin = 2 * math.exp(2 / math.sqrt(pilots))  # 9 dB with 32 pilots, 23 dB with one
+    if fade is not None:
         # Too high a level would put the prediction's error above the channel, so err low.
-        least = rms / pilot_norm * (1 - noise_share * (1 + 2 * doubt)).clamp_min(0.1 * doubt).sqrt()
-        jumped = ~first & ((least > margin * usual) | (amplitude < usual / margin))
+        cautious = 1 - noise_share * (1 + _CAUTION * doubt)
+        least = gain * cautious.clamp_min(_LEAST_CAUTIOUS_SHARE * doubt).sqrt()
+        jumped = ~first & ((least > fade * usual) | (amplitude < usual / fade))
         target = torch.where(jumped, least, target)
     scale = torch.where(observed, level.scale * (target / usual), level.scale)
-    signal = torch.where(observed, (amplitude / scale).clamp(1e-6, 1e6).square(), level.power)
-    power = level.power + 0.3 * (signal - level.power)
-
-    unit = pilot_norm * scale
-    floor = max(100 * limits.eps, 1e-9) * power  # keeps noiseless problems well conditioned
-    noise_var = (noise_std / unit).clamp(max=1e5).square() + floor
-    return Normalised(
-        torch.where(observed, received / unit, 0).clamp(-1e7, 1e7),
-        torch.where(observed, noise_var, UNOBSERVED_NOISE),
-        signal,
-        observed,
-        sent & ~observed,
-        observed & ((mark - level.fingerprint).abs() < 1e-5 * mark),
-        Level(
-            scale, power, noise_std, level.blocks, torch.where(observed, mark, level.fingerprint)
-        ),
-    )
+    signal = (amplitude / scale).clamp(1 / _SIGNAL_RANGE, _SIGNAL_RANGE).square()
+    signal = torch.where(observed, signal, level.power)
+    power = level.power + _POWER_RATE * (signal - level.power)
+    return level._replace(scale=scale, power=power), signal
 
 
-def learn_noise(block: Normalised, evidence: NoiseEvidence) -> Level:
-    """Move the noise level toward what this block's residual shows."""
-    residual_energy, freedom = (value.detach() for value in evidence)
-    ratio = residual_energy / (freedom * block.noise_var.detach() + 1e-30)
-    weight = newest_weight(block.level.blocks, 0.02, 3.0) * freedom / (freedom + 4)
-    factor = (1 + weight * (ratio.clamp(0.1, 10) - 1)).sqrt()
-    noise_std = block.level.noise_std * torch.where(block.observed, factor, 1)
-    return block.level._replace(noise_std=noise_std)
+def deepest_fade(pilots: int) -> float:
+    """The largest factor on a block's amplitude that fading explains."""
+    return _FADE * math.exp(_FEW_PILOTS_FADE / math.sqrt(pilots))
+
+
+def in_unit(received: Tensor, strength: Strength, level: Level) -> Tensor:
+    """Real parts of received values, for the tracker's unit and pilots of unit length."""
+    scaled = received / (strength.pilots * level.scale)
+    return torch.where(strength.observed, scaled, 0).clamp(-_LOUDEST, _LOUDEST)

@@ -7,6 +7,10 @@ from torch import Tensor
 
 from unfolded_bdd.inference.gaussian import factorise
 
+# The process noise never falls below this share of the power, or rounding would make the
+# covariance of a frozen channel indefinite.
+LEAST_RENEWAL = 1e-5
+
 
 class Belief(NamedTuple):
     """A Gaussian over each receive beam's row."""

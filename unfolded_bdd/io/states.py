@@ -19,7 +19,9 @@ def save_state(path: PathLike, state: State) -> None:
     require(
         isinstance(state, State), "save_state takes a path, then the state that `step` returned"
     )
-    write_archive(path, {"kind": "state", "format_version": STATE_VERSION, **_to_plain(state)})
+    content = _to_plain(state._replace(prepared=None))
+    del content["prepared"]
+    write_archive(path, {"kind": "state", "format_version": STATE_VERSION, **content})
 
 
 def load_state(path: PathLike) -> State:

@@ -8,9 +8,14 @@ import torch
 from torch import Tensor
 
 
+def as_planes(values: Tensor) -> Tensor:
+    """Complex [..., n] seen as real [..., 2, n], without a copy."""
+    return torch.view_as_real(values).mT
+
+
 def to_planes(values: Tensor) -> Tensor:
-    """Complex [..., n] to real [..., 2, n]."""
-    return torch.view_as_real(values.resolve_conj()).mT.contiguous()
+    """The same, with each plane contiguous."""
+    return as_planes(values.resolve_conj()).contiguous()
 
 
 def to_complex(planes: Tensor) -> Tensor:

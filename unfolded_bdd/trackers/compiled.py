@@ -12,9 +12,10 @@ from unittest import mock
 import torch
 from torch import Tensor
 
-from unfolded_bdd.frontend.sounding import Sounding
+from unfolded_bdd.frontend.block import Sounding
+from unfolded_bdd.frontend.narrowband import NarrowbandTracker
 from unfolded_bdd.frontend.tracker import Tracker
-from unfolded_bdd.trackers.bdd import UnfoldedOptions
+from unfolded_bdd.trackers.bdd_vamp_em import UnfoldedOptions
 
 _INDUCTOR_OPTIONS: dict[str, Any] = {
     "cpp_wrapper": True,  # one C++ function calls all kernels, with no trips through Python
@@ -34,13 +35,13 @@ def compile_tracker(tracker: Tracker) -> None:
     elif not _has_compiler():
         reason = "no C++ compiler was found; install one or set CXX"
     else:
+        assert isinstance(tracker, NarrowbandTracker)
         tracker.compiled = _compile(tracker)
         return
-    _run_eagerly(tracker, reason)
+    _run_eagerly(reason)
 
 
-def _run_eagerly(tracker: Tracker, reason: str) -> None:
-    tracker.compiled = None
+def _run_eagerly(reason: str) -> None:
     warnings.warn(f"running eagerly: {reason}", RuntimeWarning, stacklevel=2)
 
 
@@ -49,7 +50,7 @@ def _has_compiler() -> bool:
     return any(shutil.which(name) for name in ([named] if named else ["g++", "clang++", "cl"]))
 
 
-def _compile(tracker: Tracker) -> Callable[..., Any]:
+def _compile(tracker: NarrowbandTracker) -> Callable[..., Any]:
     """Compile `track_block` once per input signature.
 
     At batch 1, torch.compile's own guards and frame evaluation cost as much as the arithmetic. Here
@@ -64,7 +65,8 @@ def _compile(tracker: Tracker) -> Callable[..., Any]:
             try:
                 graphs[key] = _build(tracker, sounding, *state)
             except (RuntimeError, OSError, subprocess.SubprocessError) as error:
-                _run_eagerly(tracker, f"compiling failed: {str(error).strip().splitlines()[:1]}")
+                tracker.compiled = None
+                _run_eagerly(f"compiling failed: {str(error).strip().splitlines()[:1]}")
                 return tracker.track_block(sounding, *state)
         return graphs[key](tracker, sounding, *state)
 
@@ -80,7 +82,7 @@ def _signature(value: object) -> object:
 def _build(*example: Any) -> Callable[..., Any]:
     no_guards: dict[str, Any] = {"guard_filter_fn": lambda guards: [False] * len(guards)}
     compiler: Any = torch.compile(
-        Tracker.track_block,
+        NarrowbandTracker.track_block,
         fullgraph=True,
         dynamic=False,
         backend=_cached_inductor,

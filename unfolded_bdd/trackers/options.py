@@ -3,14 +3,7 @@
 from dataclasses import dataclass
 
 from unfolded_bdd.errors import require_choice, require_count, require_number
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """Each subclass checks its own fields, after calling `super().__post_init__()`."""
-
-    def __post_init__(self) -> None:
-        pass
+from unfolded_bdd.frontend.options import Options
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,3 +57,15 @@ class LayerOptions(DampingOptions):
 @dataclass(frozen=True, kw_only=True)
 class IterationOptions(LayerOptions, StoppingOptions):
     """Options of a tracker that repeats one layer until it converges."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureOptions(LayerOptions):
+    """How many Gaussians each beam keeps between blocks; None is the exact, growing mixture."""
+
+    components: int | None = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.components is not None:
+            require_count("components", self.components, 1, 1000)

@@ -7,7 +7,18 @@ from typing import Any, NamedTuple
 from unfolded_bdd.errors import require_choice
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.inference.bdd.mixture import SparseParameters
-from unfolded_bdd.trackers import adaptive, amp, bdd, kalman, sbl, static
+from unfolded_bdd.trackers import (
+    adaptive,
+    amp_si,
+    bdd_vamp,
+    bdd_vamp_em,
+    em_vamp,
+    genie_kalman,
+    kf_ml,
+    sbl,
+    vamp,
+)
+from unfolded_bdd.trackers.birth_death import BddMemory
 from unfolded_bdd.trackers.options import ForgettingOptions, IterationOptions, StoppingOptions
 from unfolded_bdd.trackers.told import ToldOptions
 
@@ -22,16 +33,16 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "bdd_vamp_em": Method(bdd.BddVampEm, bdd.BddVampEmOptions, bdd.BddMemory),
-    "bdd_vamp": Method(bdd.BddVamp, bdd.BddVampOptions, bdd.BddMemory),
-    "unfolded": Method(bdd.BddVampEm, bdd.UnfoldedOptions, bdd.BddMemory, True),
+    "bdd_vamp_em": Method(bdd_vamp_em.BddVampEm, bdd_vamp_em.BddVampEmOptions, BddMemory),
+    "bdd_vamp": Method(bdd_vamp.BddVamp, bdd_vamp.BddVampOptions, BddMemory),
+    "unfolded": Method(bdd_vamp_em.BddVampEm, bdd_vamp_em.UnfoldedOptions, BddMemory, True),
     "adaptive": Method(adaptive.Adaptive, adaptive.AdaptiveOptions, adaptive.AdaptiveMemory, True),
-    "em_vamp": Method(static.EmVamp, IterationOptions, None),
-    "vamp": Method(static.Vamp, static.VampOptions, SparseParameters),
-    "amp_si": Method(amp.AmpSi, amp.AmpOptions, amp.AmpMemory),
+    "em_vamp": Method(em_vamp.EmVamp, IterationOptions, None),
+    "vamp": Method(vamp.Vamp, vamp.VampOptions, SparseParameters),
+    "amp_si": Method(amp_si.AmpSi, amp_si.AmpOptions, amp_si.AmpMemory),
     "sbl": Method(sbl.Sbl, StoppingOptions, None),
-    "kf_ml": Method(kalman.KalmanMl, ForgettingOptions, kalman.KalmanMemory),
-    "genie_kalman": Method(kalman.GenieKalman, ToldOptions, kalman.GenieMemory),
+    "kf_ml": Method(kf_ml.KalmanMl, ForgettingOptions, kf_ml.KalmanMemory),
+    "genie_kalman": Method(genie_kalman.GenieKalman, ToldOptions, genie_kalman.GenieMemory),
 }
 
 

@@ -3,39 +3,43 @@
 import torch
 from torch import Tensor
 
-from unfolded_bdd.frontend.records import Block, Update
-from unfolded_bdd.frontend.tracker import Tracker
+from unfolded_bdd.frontend.block import Block
+from unfolded_bdd.frontend.narrowband import NarrowbandTracker, Update, unit_pilots
 from unfolded_bdd.inference import gaussian
 from unfolded_bdd.inference.bdd.solver import settled
 from unfolded_bdd.numerics.planes import abs2, to_complex, to_planes, trial_sum
 from unfolded_bdd.numerics.trees import select
+from unfolded_bdd.trackers.em_vamp import EmVamp
 from unfolded_bdd.trackers.options import IterationOptions, StoppingOptions
-from unfolded_bdd.trackers.static import EmVamp
 
 _ROWS_AT_ONCE = 32  # keeps the factors of a large batch in cache
 
 
-class Sbl(Tracker):
+class Sbl(NarrowbandTracker[StoppingOptions, Tensor, None]):
     """Learns one prior variance per element by EM, until the estimate settles.
 
     A much smaller tolerance is worse: EM then starts to fit the noise.
     """
 
     def __init__(self, options: StoppingOptions) -> None:
-        super().__init__()
-        self.options = options
+        super().__init__(options)
         # With more variances than pilots, SBL's own noise estimate collapses to zero.
         self.noise_estimator = EmVamp(IterationOptions())
 
-    def advance(self, block: Block, memory: None) -> Update:
-        data = block.data
-        received = to_complex(data.received)
+    def prepare_pilots(self, matrix: Tensor) -> Tensor:
+        return unit_pilots(matrix)
+
+    def begin(self, block: Block[Tensor]) -> None:
+        return None
+
+    def advance(self, block: Block[Tensor], memory: None) -> Update[None]:
+        received = to_complex(block.received)
         trials, rx, _ = received.shape
         problem = (
             received,
-            data.signal[..., 0].expand(-1, rx, block.tx),
+            block.signal[..., 0].expand(-1, rx, block.tx),
             block.pilots,
-            data.noise_var,
+            block.noise_var,
         )
         groups = torch.arange(trials).split(max(1, _ROWS_AT_ONCE // rx))
         solved = [self._solve(*select(problem, group)) for group in groups]
@@ -44,7 +48,7 @@ class Sbl(Tracker):
         evidence = None
         if block.estimate_noise:
             spectrum = self.noise_estimator.prepare_pilots(block.pilots)
-            evidence = self.noise_estimator.advance(block._replace(pilots=spectrum), None).evidence
+            evidence = self.noise_estimator.advance(block.with_pilots(spectrum), None).evidence
         return Update(to_planes(mean), variance, None, {}, iterations, evidence)
 
     def _solve(

@@ -1,33 +1,38 @@
 """What the VAMP-based trackers share: the layers, their options, and EM-VAMP on one block."""
 
+from typing import TypeVar
+
 import torch
 from torch import Tensor, nn
 
-from unfolded_bdd.frontend.records import Block, Update
-from unfolded_bdd.frontend.tracker import Tracker
+from unfolded_bdd.frontend.block import Block
+from unfolded_bdd.frontend.narrowband import NarrowbandTracker, Update
+from unfolded_bdd.frontend.records import Memory
 from unfolded_bdd.inference.bdd import lmmse
 from unfolded_bdd.inference.bdd.em import fit_sparse
 from unfolded_bdd.inference.bdd.layer import LayerOutput, VampLayer
-from unfolded_bdd.inference.bdd.mixture import SparseParameters, bernoulli_gaussian
+from unfolded_bdd.inference.bdd.lmmse import Spectrum
+from unfolded_bdd.inference.bdd.mixture import BddParameters, SparseParameters, bernoulli_gaussian
 from unfolded_bdd.inference.bdd.solver import Problem, Refit, Solution, converge, run_stack
 from unfolded_bdd.trackers.options import IterationOptions, LayerOptions
 
-_NEUTRAL_ACTIVITY = 0.3
+_NEUTRAL_ACTIVITY = 0.3  # EM starts between a sparse and a dense channel
+
+StackOptions = TypeVar("StackOptions", bound=LayerOptions)
 
 
-class VampTracker(Tracker):
+class VampTracker(NarrowbandTracker[StackOptions, Spectrum, Memory]):
     """A stack of `depth` trainable layers, or, with `IterationOptions`, one repeated layer."""
 
-    def __init__(self, options: LayerOptions, depth: int = 1) -> None:
-        super().__init__()
-        self.options = options
+    def __init__(self, options: StackOptions, depth: int = 1) -> None:
+        super().__init__(options)
         per_beam = options.extrinsic == "beam"
         self.layers = nn.ModuleList(
             VampLayer(options.damping, per_beam, options.adaptive_damping) for _ in range(depth)
         )
         self.layers.requires_grad_(not isinstance(options, IterationOptions))
 
-    def prepare_pilots(self, matrix: Tensor) -> lmmse.Spectrum:
+    def prepare_pilots(self, matrix: Tensor) -> Spectrum:
         return lmmse.decompose(matrix)  # `measurement_of` scales it
 
     def solve(self, problem: Problem, refit: Refit | None) -> Solution:
@@ -40,11 +45,14 @@ class VampTracker(Tracker):
         return converge(layer, problem, refit, options.iterations, options.tolerance)
 
     def solve_static(
-        self, block: Block, measurement: lmmse.Measurement, told: SparseParameters | None = None
+        self,
+        block: Block[Spectrum],
+        measurement: lmmse.Measurement,
+        told: SparseParameters | None = None,
     ) -> Solution:
         """VAMP with a `told` Bernoulli-Gaussian prior, or EM-VAMP from a neutral one."""
-        signal = block.data.signal
-        size = block.data.received.shape[1], block.tx
+        signal = block.signal
+        size = block.received.shape[1], block.tx
 
         def refit(problem: Problem, output: LayerOutput) -> Problem:
             fitted = fit_sparse(output.posterior)
@@ -56,23 +64,23 @@ class VampTracker(Tracker):
         return self.solve(problem, None if told else refit)
 
 
-def measurement_of(block: Block) -> lmmse.Measurement:
+def measurement_of(block: Block[Spectrum]) -> lmmse.Measurement:
     """The block in the singular basis of its pilots."""
     spectrum = lmmse.rescale(block.pilots)
-    return lmmse.measure(block.data.received, spectrum, block.data.noise_var)
+    return lmmse.measure(block.received, spectrum, block.noise_var)
 
 
 def report(
-    block: Block,
+    block: Block[Spectrum],
     measurement: lmmse.Measurement,
     solution: Solution,
-    memory: object,
-    parameters: dict[str, Tensor],
-) -> Update:
+    memory: Memory,
+    parameters: BddParameters | SparseParameters,
+) -> Update[Memory]:
     """A solution as the tracker interface wants it."""
     output = solution.output
     evidence = None
     if block.estimate_noise:
-        evidence = lmmse.noise_evidence(output.message, measurement, block.data.received)
-    iterations, means = solution.iterations, solution.layer_means
-    return Update(*output.estimate, memory, parameters, iterations, evidence, means)
+        evidence = lmmse.noise_evidence(output.message, measurement, block.received)
+    named, early = block.reported(parameters._asdict(), parameters.power), solution.layer_means[:-1]
+    return Update(*output.estimate, memory, named, solution.iterations, evidence, early)

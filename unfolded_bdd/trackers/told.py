@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 
 from unfolded_bdd.errors import require_number
-from unfolded_bdd.frontend.records import Block
+from unfolded_bdd.frontend.block import Block, Pilots
+from unfolded_bdd.frontend.options import Options
 from unfolded_bdd.inference.bdd.mixture import BddParameters, steady_state
-from unfolded_bdd.trackers.options import Options
 
-_CONTRADICTION = 100.0
+_CONTRADICTION = 100.0  # ratio of powers, 20 dB, that no fading explains
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,21 +30,20 @@ class ToldOptions(Options):
             require_number(name, getattr(self, name), 0, 1)
         require_number("power", self.power, 0, above=True)
 
-    def in_unit_of(self, block: Block) -> BddParameters:
+    def in_unit_of(self, block: Block[Pilots]) -> BddParameters:
         """The parameters for a tracker that starts at `block`.
 
         A `power` that the block contradicts by over 20 dB is in another unit, as when a physical
         channel meets the paper's default. The block's own level then replaces it.
         """
-        data = block.data
         rates = self.birth_rate, self.death_rate, self.alpha
-        birth, death, alpha = (torch.full_like(data.signal, value) for value in rates)
-        power = (self.power**0.5 / data.level.scale).clamp(1e-15, 1e15).square()
+        birth, death, alpha = (torch.full_like(block.signal, value) for value in rates)
+        power = (self.power**0.5 / block.level.scale).clamp(1e-15, 1e15).square()
         told = BddParameters(birth, death, alpha, power)
         activity = steady_state(told).activity.clamp_min(1e-6)
         expected = activity * told.power
         # A told activity near 0 may itself be what is wrong, so it cannot condemn the power.
-        too_low = _CONTRADICTION * activity.clamp_min(0.05) * told.power < data.signal
-        too_high = expected > _CONTRADICTION * (data.signal + data.noise_var)
-        power = torch.where(too_low | too_high, data.signal / activity, told.power)
+        too_low = _CONTRADICTION * activity.clamp_min(0.05) * told.power < block.signal
+        too_high = expected > _CONTRADICTION * (block.signal + block.noise_var)
+        power = torch.where(too_low | too_high, block.signal / activity, told.power)
         return told._replace(power=power)

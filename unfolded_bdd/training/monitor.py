@@ -7,15 +7,13 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from unfolded_bdd.channel.beamspace import to_antennas
 from unfolded_bdd.data.dataset import Batch
 from unfolded_bdd.evaluation import metrics
 from unfolded_bdd.evaluation.diagnostics import beams_figure, parameters_figure
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.inference.bdd.mixture import BddParameters
-from unfolded_bdd.numerics.planes import to_complex
 from unfolded_bdd.trackers.adaptive import Adaptive
-from unfolded_bdd.trackers.bdd import BddVampEm
+from unfolded_bdd.trackers.bdd_vamp_em import BddVampEm
 
 _TRIALS = 8
 
@@ -91,8 +89,8 @@ def _layer_errors(tracker: Tracker, batch: Batch) -> list[float]:
     state, blocks = None, []
     tracker.train()  # only then does it hand out each layer's estimate
     for t in range(batch.Y.shape[1]):
-        output, state = tracker.run_block(inputs.at(t), state)
-        blocks.append(torch.stack(output.layer_beams))
+        estimate, state, early = tracker.run_block(inputs.at(t), state)
+        blocks.append(torch.stack([*early, estimate.channel]))
     tracker.eval()
-    layers = to_antennas(to_complex(torch.stack(blocks, 2)))
+    layers = torch.stack(blocks, 2)
     return [metrics.mean_db(metrics.tnrmse(layer, batch.H).numpy())[0] for layer in layers]

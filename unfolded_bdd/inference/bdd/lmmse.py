@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_bdd.inference.bdd.mixture import Gaussian
 from unfolded_bdd.inference.evidence import NoiseEvidence
-from unfolded_bdd.numerics.planes import energy, multiply, real_operator, trial_sum
+from unfolded_bdd.numerics.planes import as_planes, energy, multiply, real_operator, trial_sum
 
 TINY = 1e-12  # relative to the channel's power, which the trackers normalise to about 1
 
@@ -18,8 +18,8 @@ class Spectrum(NamedTuple):
     The trial axis has length 1 when all trials share their pilots.
     """
 
-    rotation: Tensor  # [trial, pilot, mode, 2]: real and imaginary parts
-    basis: Tensor  # [trial, tx, mode, 2]
+    rotation: Tensor  # planes [trial, pilot, 2, mode]
+    basis: Tensor  # planes [trial, tx, 2, mode]
     eigenvalues: Tensor  # [trial, mode], the squared lengths of the basis columns
 
 
@@ -54,7 +54,7 @@ def decompose(matrix: Tensor) -> Spectrum:
         live = _is_live(values)[:, None]
         length = torch.where(live, values[:, None], 1).sqrt()
         rotation, basis = basis * (live / length), vectors * length
-    return Spectrum(torch.view_as_real(rotation), torch.view_as_real(basis), values)
+    return Spectrum(as_planes(rotation), as_planes(basis), values)
 
 
 def rescale(spectrum: Spectrum) -> Spectrum:
@@ -69,8 +69,8 @@ def measure(received: Tensor, spectrum: Spectrum, noise_var: Tensor) -> Measurem
     """Rotate `received` [trial, rx, 2, pilot] into the singular basis."""
     values = spectrum.eigenvalues[:, None, None]
     live = _is_live(values)
-    modes = multiply(received, real_operator(spectrum.rotation.mT))
-    return Measurement(modes, real_operator(spectrum.basis.mT * live), values * live, noise_var)
+    modes = multiply(received, real_operator(spectrum.rotation))
+    return Measurement(modes, real_operator(spectrum.basis * live), values * live, noise_var)
 
 
 def _is_live(eigenvalues: Tensor) -> Tensor:

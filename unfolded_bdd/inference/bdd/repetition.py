@@ -14,13 +14,20 @@ from unfolded_bdd.numerics.planes import energy, multiply, trial_sum
 # Beams per measured dimension up to which the unseen part is kept whole, and from which only
 # `_LEAST_TRUST` of it is.
 _BELIEVABLE, _UNBELIEVABLE, _LEAST_TRUST = 0.45, 0.8, 0.3
+_IRREGULAR = 31.7  # any number that makes the antennas' weights follow no pattern
+_SAME = 1e-5  # relative difference of two fingerprints that rounding explains
 
 
 def fingerprint(pilots: Tensor) -> Tensor:
-    """A number per trial that is the same for the same pilots [trial, tx, pilot, 2]."""
+    """A number per trial that is the same for the same pilots [trial, tx, 2, pilot]."""
     index = torch.arange(1, pilots.shape[1] + 1, dtype=pilots.dtype, device=pilots.device)
-    irregular = (31.7 * index.sqrt()).frac()[:, None, None] - 0.5
+    irregular = (_IRREGULAR * index.sqrt()).frac()[:, None, None] - 0.5
     return trial_sum((irregular * pilots).sum(1).square())
+
+
+def repeats(mark: Tensor, last: Tensor) -> Tensor:
+    """Whether two fingerprints are of the same pilots."""
+    return (mark - last).abs() < _SAME * mark
 
 
 def temper(mean: Tensor, measurement: Measurement, repeated: Tensor) -> Tensor:

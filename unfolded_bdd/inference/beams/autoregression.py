@@ -7,6 +7,10 @@ from torch import Tensor
 
 from unfolded_bdd.numerics.planes import abs2
 
+_LEAST_RIDGE = 1e-4  # of the largest regressor's power, which bounds the condition number
+_MOST_EXPLAINED = 0.999  # keeps the logarithm of what is unexplained finite
+_MOST_COHERENT = 2  # a stable beam has at most 1; this bounds the feature of an unstable fit
+
 
 class History(NamedTuple):
     """Past estimates, newest first, and the running Gram matrix of [estimate, regressors]."""
@@ -38,7 +42,7 @@ def forecast(inputs: Tensor, gram: Tensor, ridge: Tensor, sharing: Tensor) -> Fo
     shared = gram + sharing * (gram.roll(1, 2) + gram.roll(-1, 2))
     normal, target = shared[..., 1:, 1:], shared[..., 1:, 0]
     powers = normal.diagonal(dim1=-2, dim2=-1).real
-    ridge = ridge + 1e-4 * powers.detach().amax(-1)  # bounds the condition number
+    ridge = ridge + _LEAST_RIDGE * powers.detach().amax(-1)
     loaded = normal + torch.diag_embed(ridge[..., None].expand_as(powers))
     coefficients = torch.linalg.solve_ex(loaded, target[..., None]).result[..., 0].conj()
     explained = (coefficients * target).real.sum(-1) / (shared[..., 0, 0].real + ridge)
@@ -50,9 +54,9 @@ def forecast(inputs: Tensor, gram: Tensor, ridge: Tensor, sharing: Tensor) -> Fo
         (coefficients * inputs).sum(-1),
         first * inputs[..., 0],
         pooled * inputs[..., 0],
-        1 - explained.clamp(0, 0.999),
-        abs2(first).clamp(max=2),
-        abs2(pooled).clamp(max=2),
+        1 - explained.clamp(0, _MOST_EXPLAINED),
+        abs2(first).clamp(max=_MOST_COHERENT),
+        abs2(pooled).clamp(max=_MOST_COHERENT),
     )
 
 

@@ -18,6 +18,24 @@ from unfolded_bdd.inference.evidence import NoiseEvidence
 from unfolded_bdd.numerics.planes import abs2
 from unfolded_bdd.numerics.running import newest_weight
 
+# Training starts from these. The rates are those of the Gram matrix and of the `Averages`.
+_RATES = 0.07, 0.05, 0.05, 0.25
+_RIDGE_WEIGHT, _SHARING = 0.2, 0.3
+# The shipped checkpoint is trained for the rest. Natural logarithms, times these gains, have about
+# unit range as features; the offsets make all that is far under the noise look alike.
+_POWER_GAIN, _POWER_OFFSET = 0.3, 0.01
+_MISFIT_GAIN, _MISFIT_OFFSET = 0.5, 0.1
+_BEST_SNR = 1e3  # features and ridges see no less noise than this, so that noiseless is not new
+# A network's output, which lies in (-2, 2), scales a variance by exp(output x reach).
+_FORECAST_REACH, _DENOISER_REACH, _CALIBRATION_REACH = 2, 3, 2
+_LEAST_PRIOR = 0.01  # of the noise floor, so that a quiet beam can wake up
+_LARGEST_MISFIT = 100  # one burst may raise a beam's innovation by no more
+_LARGEST_FORECAST = 2  # times the channel's power; more is an unstable fit
+_LARGEST_AVERAGE = 10  # times the whole channel's power, in one beam
+_LEAST_INFORMATION = 1e-6  # keeps the ratios of a beam that no pilot reaches finite
+_MOST_FITTED = 0.9999  # keeps the extrinsic variance positive in float32
+_EMPTY = 1e-30
+
 
 class Conditions(NamedTuple):
     """What a block offers as a whole. Each field is [trial, 1, 1]."""
@@ -81,8 +99,8 @@ class BeamFilter(nn.Module):
         self.forecaster = BeamNetwork(own=14, shared=HIDDEN, outputs=4)
         self.denoiser = BeamNetwork(own=6, shared=3, outputs=4)
         # Forgetting rates of the Gram matrix and the `Averages`, and the ridge and sharing weights.
-        self.logit_rates = nn.Parameter(torch.tensor([0.07, 0.05, 0.05, 0.25]).logit())
-        self.log_ridge = nn.Parameter(torch.tensor([0.2, 0.3]).log())
+        self.logit_rates = nn.Parameter(torch.tensor(_RATES).logit())
+        self.log_ridge = nn.Parameter(torch.tensor([_RIDGE_WEIGHT, _SHARING]).log())
 
     def begin(self, power: Tensor, like: Tensor) -> BeamMemory:
         """Beams of equal `power` and no past, shaped as the complex `like` [trial, rx, beam]."""
@@ -98,7 +116,7 @@ class BeamFilter(nn.Module):
         inputs = autoregression.regressors(memory.history.past, self.neighbours)
         forecast, one_step, hidden = self._forecast(block, memory, inputs)
         # Through a gap, errors add up until they reach the beam's power, and the forecast fades.
-        forecast = forecast * (1 - memory.backlog / (memory.averages.power + 1e-30)).detach()
+        forecast = forecast * (1 - memory.backlog / (memory.averages.power + _EMPTY)).detach()
         prior = one_step + memory.backlog
         backlog = torch.minimum(prior, memory.averages.power).detach() * ~block.observed
 
@@ -107,9 +125,8 @@ class BeamFilter(nn.Module):
             information = gaussian.information(first.factor, block.matrix)
             noise_var = block.noise_var[..., None]
             noise = gaussian.noise_evidence(first.whitened, prior * information, noise_var)
-            # A beam that no pilot reaches has no information; this keeps its ratios finite.
-            information = information + 1e-6 / (prior + block.noise_var)
-            fitted = (prior * information).clamp(max=0.9999)
+            information = information + _LEAST_INFORMATION / (prior + block.noise_var)
+            fitted = (prior * information).clamp(max=_MOST_FITTED)
 
         # Each beam's extrinsic observation is forecast + score / information, of variance `leeway`.
         leeway = (1 - fitted) / information
@@ -118,10 +135,15 @@ class BeamFilter(nn.Module):
         powers = prior, leeway, abs2(forecast), abs2(correction), abs2(forecast + correction)
         (keep, follow, widen, calibrate), hidden = self.denoiser(
             [*_log_ratios(powers, block), fitted],
-            torch.stack([(misfit + 0.1).log() / 2, (seen + 0.1).log() / 2, fitted], -1),
+            torch.stack(
+                [*(_MISFIT_GAIN * (x + _MISFIT_OFFSET).log() for x in (misfit, seen)), fitted], -1
+            ),
             hidden,
         )
-        centre, revised = (1 + keep) * forecast + follow * correction, prior * (3 * widen).exp()
+        centre, revised = (
+            (1 + keep) * forecast + follow * correction,
+            prior * (_DENOISER_REACH * widen).exp(),
+        )
         final = centre + revised * block.fit(centre, revised).score
 
         mean = torch.where(block.observed, final, forecast)
@@ -129,12 +151,12 @@ class BeamFilter(nn.Module):
         hidden = torch.where(block.observed[..., None], hidden, memory.hidden)
         newest = Averages(
             abs2(mean) + variance,
-            one_step * misfit.clamp(max=100),
+            one_step * misfit.clamp(max=_LARGEST_MISFIT),
             abs2(mean - forecast) + variance,
         )
         history, averages = self._learn(block, memory, inputs, mean, newest)
         memory = BeamMemory(history, averages, variance, backlog, hidden)
-        reported = variance.detach() * (2 * calibrate * block.observed).exp()
+        reported = variance.detach() * (_CALIBRATION_REACH * calibrate * block.observed).exp()
         return Filtered(mean, reported, forecast, memory, noise)
 
     def _learn(
@@ -143,7 +165,7 @@ class BeamFilter(nn.Module):
         """Move the running statistics toward an observed block's."""
         rates = torch.sigmoid(self.logit_rates.to(memory.variance))[:, None, None, None]
         gram_weight, *weights = newest_weight(block.blocks + 1, rates, 1.0) * block.observed
-        ceiling = block.level * mean[0].numel() * 10  # ten times the whole channel's power
+        ceiling = block.level * mean[0].numel() * _LARGEST_AVERAGE
         averages = (
             torch.minimum(old + weight * (new - old), ceiling)
             for old, new, weight in zip(memory.averages, newest, weights, strict=True)
@@ -156,16 +178,16 @@ class BeamFilter(nn.Module):
         """Each beam's prior mean and variance, and its hidden values."""
         averages, conditions = memory.averages, block.conditions
         ridge_weight, sharing = self.log_ridge.to(memory.variance).exp().unbind()
-        doubt = memory.variance + averages.power / (block.blocks + 1) + 1e-3 * conditions.floor
+        doubt = memory.variance + averages.power / (block.blocks + 1) + conditions.floor / _BEST_SNR
         guess = autoregression.forecast(inputs, memory.history.gram, ridge_weight * doubt, sharing)
         powers = abs2(guess.full), abs2(inputs[..., 0]), abs2(guess.full - guess.first_order)
         features = [
             *_log_ratios((*powers, memory.variance, *averages), block),
-            guess.unexplained.log() / 2,
+            guess.unexplained.log() * _MISFIT_GAIN,
             guess.coherence,
             guess.pooled_coherence,
             (block.blocks + 1).rsqrt(),
-            conditions.rank.log() / 2,
+            conditions.rank.log() * _MISFIT_GAIN,
             conditions.repetition,
             *_log_ratios([block.level], block),
         ]
@@ -173,13 +195,14 @@ class BeamFilter(nn.Module):
             features, memory.hidden, memory.hidden
         )
         mean = (1 + full) * guess.full + first * guess.first_order + pooled * guess.pooled
-        # A forecast with far more power than the channel has is an unstable fit, so it is cut back.
-        excess = abs2(mean.detach()).mean((1, 2), keepdim=True) / (2 * block.level)
-        base = (averages.innovation * averages.surprise + 1e-30).sqrt() + 0.01 * conditions.floor
-        return mean * excess.clamp_min(1).rsqrt(), base * (2 * widen).exp(), hidden
+        excess = abs2(mean.detach()).mean((1, 2), keepdim=True) / (_LARGEST_FORECAST * block.level)
+        base = (
+            averages.innovation * averages.surprise + _EMPTY
+        ).sqrt() + _LEAST_PRIOR * conditions.floor
+        return mean * excess.clamp_min(1).rsqrt(), base * (_FORECAST_REACH * widen).exp(), hidden
 
 
 def _log_ratios(powers: Sequence[Tensor], block: Evidence) -> list[Tensor]:
-    """Powers relative to the noise floor, which counts as no lower than 30 dB under the level."""
-    reference = block.conditions.floor + 1e-3 * block.level
-    return [0.3 * (power / reference + 0.01).log() for power in powers]
+    """Powers relative to the noise floor, as features."""
+    reference = block.conditions.floor + block.level / _BEST_SNR
+    return [_POWER_GAIN * (power / reference + _POWER_OFFSET).log() for power in powers]

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from unfolded_bdd.numerics.networks import Perceptron
 
 HIDDEN = 6  # numbers that each beam carries from block to block
+_RECALL = 0.7  # under 1, so that hidden values fade unless the network renews them
 
 
 class BeamNetwork(nn.Module):
@@ -34,4 +35,4 @@ class BeamNetwork(nn.Module):
         stacked = torch.stack([feature.expand(hidden.shape[:3]) for feature in own], -1)
         result = self.perceptron(torch.cat([stacked, shared, *context, hidden], -1))
         outputs = 2 * torch.tanh(result[..., HIDDEN:] / 2)
-        return outputs.unbind(-1), torch.tanh(0.7 * hidden + result[..., :HIDDEN])
+        return outputs.unbind(-1), torch.tanh(_RECALL * hidden + result[..., :HIDDEN])

@@ -1,42 +1,34 @@
-"""`bdd_vamp`, `bdd_vamp_em` and `unfolded`: VAMP layers with the birth-death-drift prior."""
+"""`bdd_vamp_em` and `unfolded`: VAMP layers that learn their birth-death-drift prior."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from unfolded_bdd.errors import require_choice, require_count
-from unfolded_bdd.frontend.records import Block, Update
+from unfolded_bdd.frontend.block import Block
+from unfolded_bdd.frontend.narrowband import Update
 from unfolded_bdd.inference.bdd import mixture, statistics
 from unfolded_bdd.inference.bdd.em import fit_bdd
 from unfolded_bdd.inference.bdd.layer import LayerOutput
-from unfolded_bdd.inference.bdd.lmmse import Measurement
-from unfolded_bdd.inference.bdd.mixture import BddParameters, Mixture
+from unfolded_bdd.inference.bdd.lmmse import Measurement, Spectrum
+from unfolded_bdd.inference.bdd.mixture import BddParameters
 from unfolded_bdd.inference.bdd.repetition import temper
 from unfolded_bdd.inference.bdd.solver import Problem
 from unfolded_bdd.numerics.running import blend, newest_weight
 from unfolded_bdd.numerics.trees import choose
-from unfolded_bdd.trackers.options import ForgettingOptions, IterationOptions, LayerOptions, Options
-from unfolded_bdd.trackers.stack import VampTracker, measurement_of, report
-from unfolded_bdd.trackers.static import VampOptions
+from unfolded_bdd.trackers.birth_death import BddMemory, BddTracker, problem_of
+from unfolded_bdd.trackers.options import (
+    ForgettingOptions,
+    IterationOptions,
+    MixtureOptions,
+)
+from unfolded_bdd.trackers.stack import measurement_of, report
 
 MAX_LAYERS = 8
 # One block says nothing about dynamics, so the learning trackers start from these.
 _NEUTRAL_TURNOVER = 0.25  # birth rate + death rate
 _NEUTRAL_ALPHA = 0.7
-
-
-@dataclass(frozen=True, kw_only=True)
-class MixtureOptions(Options):
-    """How many Gaussians each beam keeps between blocks; None is the exact, growing mixture."""
-
-    components: int | None = 2
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.components is not None:
-            require_count("components", self.components, 1, 1000)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,17 +45,12 @@ class LearningOptions(MixtureOptions, ForgettingOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class BddVampOptions(VampOptions, MixtureOptions):
-    """Options of `bdd_vamp`."""
-
-
-@dataclass(frozen=True, kw_only=True)
 class BddVampEmOptions(IterationOptions, LearningOptions):
     """Options of `bdd_vamp_em`."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class UnfoldedOptions(LayerOptions, LearningOptions):
+class UnfoldedOptions(LearningOptions):
     """Options of `unfolded`. Training starts from `damping` and `forgetting`."""
 
     layers: int = MAX_LAYERS
@@ -75,53 +62,7 @@ class UnfoldedOptions(LayerOptions, LearningOptions):
         require_count("layers", self.layers, 1, MAX_LAYERS)
 
 
-class BddMemory(NamedTuple):
-    """The last posterior, and the parameters for the next prediction."""
-
-    posterior: Mixture
-    parameters: BddParameters
-    statistics: statistics.Statistics
-
-
-class _BddTracker(VampTracker):
-    def memory_layout(self) -> tuple[int, ...]:
-        return (self.options.components or 0,)
-
-    def memory_for(self, block: Block, parameters: BddParameters) -> BddMemory:
-        """The steady state of `parameters`, which the prediction leaves as it is."""
-        rx, slabs = block.data.received.shape[1], self.options.components or 1
-        prior = mixture.bernoulli_gaussian(mixture.steady_state(parameters), rx, block.tx, slabs)
-        return BddMemory(prior, parameters, statistics.implied_by(parameters))
-
-    def restart(self, fresh: Tensor, begun: BddMemory, memory: BddMemory) -> BddMemory:
-        _, components, rx, _, tx = memory.posterior.mean.shape  # an exact mixture has grown
-        steady = mixture.steady_state(begun.parameters)
-        prior = mixture.bernoulli_gaussian(steady, rx, tx, components - 1)
-        return choose(fresh, begun._replace(posterior=prior), memory)
-
-
-def _problem(measurement: Measurement, memory: BddMemory) -> Problem:
-    prior = mixture.predict(memory.posterior, memory.parameters)
-    return Problem(measurement, prior, memory.parameters)
-
-
-class BddVamp(_BddTracker):
-    """BDD-VAMP with known parameters."""
-
-    learns = False
-
-    def begin(self, block: Block) -> BddMemory:
-        return self.memory_for(block, self.options.in_unit_of(block))
-
-    def advance(self, block: Block, memory: BddMemory) -> Update:
-        measurement = measurement_of(block)
-        solution = self.solve(_problem(measurement, memory), None)
-        posterior = mixture.merge(solution.output.posterior, self.options.components)
-        memory = memory._replace(posterior=posterior)
-        return report(block, measurement, solution, memory, memory.parameters._asdict())
-
-
-class BddVampEm(_BddTracker):
+class BddVampEm(BddTracker[BddVampEmOptions | UnfoldedOptions]):
     """BDD-VAMP that learns its parameters: analytic or unfolded, according to its options."""
 
     def __init__(self, options: BddVampEmOptions | UnfoldedOptions) -> None:
@@ -135,20 +76,22 @@ class BddVampEm(_BddTracker):
         rate, warm_up = self.log_memory_factors.to(like).exp().unbind()
         return (self.options.forgetting * rate).clamp(max=1), 3 * warm_up
 
-    def begin(self, block: Block) -> BddMemory:
+    def begin(self, block: Block[Spectrum]) -> BddMemory:
         activity, power = self.solve_static(block, measurement_of(block)).parameters
         rates = _NEUTRAL_TURNOVER * activity, _NEUTRAL_TURNOVER * (1 - activity)
         alpha = torch.full_like(power, _NEUTRAL_ALPHA)
         return self.memory_for(block, BddParameters(*rates, alpha, power))
 
-    def advance(self, block: Block, memory: BddMemory) -> Update:
+    def advance(self, block: Block[Spectrum], memory: BddMemory) -> Update[BddMemory]:
         return self.advance_measured(block, measurement_of(block), memory)
 
-    def advance_measured(self, block: Block, measurement: Measurement, memory: BddMemory) -> Update:
+    def advance_measured(
+        self, block: Block[Spectrum], measurement: Measurement, memory: BddMemory
+    ) -> Update[BddMemory]:
         """`advance`, for a caller that has the block's measurement already."""
-        blocks = block.data.level.blocks
-        informative = block.data.observed & (blocks > 0)
-        problem, running = _problem(measurement, memory), memory.statistics
+        blocks = block.level.blocks
+        informative = block.observed & (blocks > 0)
+        problem, running = problem_of(measurement, memory), memory.statistics
         if self.options.learning == "paper":
             solution = self.solve(problem._replace(context=(memory.posterior, informative)), _refit)
             output, parameters = solution.output, solution.parameters
@@ -164,10 +107,10 @@ class BddVampEm(_BddTracker):
         memory = BddMemory(
             mixture.merge(output.posterior, self.options.components), parameters, running
         )
-        update = report(block, measurement, solution, memory, parameters._asdict())
+        update = report(block, measurement, solution, memory, parameters)
         if not self.options.repetition_guard:
             return update
-        return update._replace(mean=temper(update.mean, measurement, block.data.repeated))
+        return update._replace(mean=temper(update.mean, measurement, block.repeated))
 
 
 def _refit(problem: Problem, output: LayerOutput) -> Problem:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.frontend.level import UNOBSERVED_NOISE
-from unfolded_bdd.frontend.records import Block, Update
-from unfolded_bdd.frontend.tracker import Tracker
+from unfolded_bdd.frontend.block import Block
+from unfolded_bdd.frontend.narrowband import NarrowbandTracker, Update, unit_pilots
+from unfolded_bdd.frontend.noise import UNOBSERVED_NOISE
 from unfolded_bdd.inference import amp
 from unfolded_bdd.inference.bdd import mixture
 from unfolded_bdd.inference.bdd.mixture import BddParameters, Gaussian, Mixture
@@ -42,30 +42,26 @@ def side_information_prior(memory: AmpMemory) -> Mixture:
     return mixture.predict(previous, memory.parameters)
 
 
-class AmpSi(Tracker):
+class AmpSi(NarrowbandTracker[AmpOptions, Tensor, AmpMemory]):
     """AMP-SI with the BDD denoiser."""
 
     learns = False
 
-    def __init__(self, options: AmpOptions) -> None:
-        super().__init__()
-        self.options = options
-
     def prepare_pilots(self, matrix: Tensor) -> Tensor:
-        return real_operator(to_planes(super().prepare_pilots(matrix)))
+        return real_operator(to_planes(unit_pilots(matrix)))
 
-    def begin(self, block: Block) -> AmpMemory:
-        received = block.data.received
+    def begin(self, block: Block[Tensor]) -> AmpMemory:
+        received = block.received
         mean = received.new_zeros(*received.shape[:3], block.tx)
         nothing = Gaussian(mean, torch.full_like(mean[..., :1, :1], UNOBSERVED_NOISE))
         return AmpMemory(nothing, self.options.in_unit_of(block))
 
-    def advance(self, block: Block, memory: AmpMemory) -> Update:
-        data, options = block.data, self.options
+    def advance(self, block: Block[Tensor], memory: AmpMemory) -> Update[AmpMemory]:
+        options = self.options
         prior = side_information_prior(memory)
-        steps = amp.iterate(data.received, block.pilots, data.noise_var, prior, options.damping)
+        steps = amp.iterate(block.received, block.pilots, block.noise_var, prior, options.damping)
         kept = next(steps)
-        moving, count = torch.ones_like(data.observed), torch.ones_like(data.signal)
+        moving, count = torch.ones_like(block.observed), torch.ones_like(block.signal)
         for newest in islice(steps, options.iterations - 1):
             change = trial_sum((newest[1].mean - kept[1].mean).square())
             kept, count = choose(moving, newest, kept), count + moving
@@ -74,4 +70,5 @@ class AmpSi(Tracker):
                 break
         observation, estimate = kept
         memory = memory._replace(side_information=observation)
-        return Update(*estimate, memory, memory.parameters._asdict(), count)
+        parameters = block.reported(memory.parameters._asdict(), memory.parameters.power)
+        return Update(*estimate, memory, parameters, count)

@@ -1,0 +1,19 @@
+"""`em_vamp`: each block on its own, with a learned Bernoulli-Gaussian prior."""
+
+from unfolded_bdd.frontend.block import Block
+from unfolded_bdd.frontend.narrowband import Update
+from unfolded_bdd.inference.bdd.lmmse import Spectrum
+from unfolded_bdd.trackers.options import IterationOptions
+from unfolded_bdd.trackers.stack import VampTracker, measurement_of, report
+
+
+class EmVamp(VampTracker[IterationOptions, None]):
+    """VAMP that learns the prior's activity and power in every block."""
+
+    def begin(self, block: Block[Spectrum]) -> None:
+        return None
+
+    def advance(self, block: Block[Spectrum], memory: None) -> Update[None]:
+        measurement = measurement_of(block)
+        solution = self.solve_static(block, measurement)
+        return report(block, measurement, solution, None, solution.parameters)

@@ -1,0 +1,58 @@
+"""`genie_kalman`: the Kalman filter that is told which beams are active."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.frontend.block import Block
+from unfolded_bdd.frontend.narrowband import NarrowbandTracker, Update, unit_pilots
+from unfolded_bdd.inference import kalman
+from unfolded_bdd.inference.bdd.mixture import BddParameters
+from unfolded_bdd.inference.kalman import Belief
+from unfolded_bdd.numerics.planes import to_complex, to_planes
+from unfolded_bdd.trackers.told import ToldOptions
+
+
+class GenieMemory(NamedTuple):
+    """The belief, the last block's support (1 or 0) and the told parameters."""
+
+    belief: Belief
+    support: Tensor  # [trial, rx, tx]
+    parameters: BddParameters
+
+
+class GenieKalman(NarrowbandTracker[ToldOptions, Tensor, GenieMemory]):
+    """The Kalman filter that is told which beams are active: the lower bound on BDD data."""
+
+    learns = False
+    needs_truth = True
+
+    def prepare_pilots(self, matrix: Tensor) -> Tensor:
+        return unit_pilots(matrix)
+
+    def begin(self, block: Block[Tensor]) -> GenieMemory:
+        assert block.truth is not None
+        nothing = torch.zeros_like(block.truth)
+        belief = Belief(nothing, torch.diag_embed(nothing))
+        return GenieMemory(belief, nothing.real, self.options.in_unit_of(block))
+
+    def advance(self, block: Block[Tensor], memory: GenieMemory) -> Update[GenieMemory]:
+        assert block.truth is not None
+        size = block.truth.abs()
+        # The transform to beams leaves single-precision rounding where the truth is zero.
+        support = (size > 2e-6 * size.amax((1, 2), keepdim=True)).to(size.dtype)
+        decay = memory.parameters.alpha[..., 0] * support * memory.support
+        renewal = (1 - decay.square()).clamp_min(kalman.LEAST_RENEWAL) * support
+        covariance = decay[..., None] * decay[..., None, :] * memory.belief.covariance
+        covariance = covariance + torch.diag_embed(renewal * memory.parameters.power[..., 0])
+        prior = Belief(decay * memory.belief.mean, covariance)
+        received = to_complex(block.received)
+        belief = kalman.correct(prior, received, block.pilots, block.noise_var).belief
+        return Update(
+            to_planes(belief.mean),
+            kalman.variances(belief),
+            GenieMemory(belief, support, memory.parameters),
+            block.reported(memory.parameters._asdict(), memory.parameters.power),
+            torch.ones_like(block.signal),
+        )

@@ -1,0 +1,30 @@
+"""`vamp`: each block on its own, with a told Bernoulli-Gaussian prior."""
+
+from dataclasses import dataclass
+
+from unfolded_bdd.frontend.block import Block
+from unfolded_bdd.frontend.narrowband import Update
+from unfolded_bdd.inference.bdd.lmmse import Spectrum
+from unfolded_bdd.inference.bdd.mixture import SparseParameters, steady_state
+from unfolded_bdd.trackers.options import IterationOptions
+from unfolded_bdd.trackers.stack import VampTracker, measurement_of, report
+from unfolded_bdd.trackers.told import ToldOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class VampOptions(IterationOptions, ToldOptions):
+    """Options of `vamp`, whose prior is the steady state of the told process."""
+
+
+class Vamp(VampTracker[VampOptions, SparseParameters]):
+    """VAMP with a known static prior."""
+
+    learns = False
+
+    def begin(self, block: Block[Spectrum]) -> SparseParameters:
+        return steady_state(self.options.in_unit_of(block))
+
+    def advance(self, block: Block[Spectrum], memory: SparseParameters) -> Update[SparseParameters]:
+        measurement = measurement_of(block)
+        solution = self.solve_static(block, measurement, memory)
+        return report(block, measurement, solution, memory, memory)
