@@ -23,6 +23,7 @@ test: .venv/installed-dev
 bench: .venv/installed
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.speed
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.scaling
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.wideband
 
 .venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

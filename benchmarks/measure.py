@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from unfolded_bdd.data.dataset import Batch, ChannelBatches
+from unfolded_bdd.data.dataset import ChannelBatches
 from unfolded_bdd.data.settings import DataSettings
+from unfolded_bdd.data.sounding import Batch
 
 _SEED = 7
 

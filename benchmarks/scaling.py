@@ -8,7 +8,7 @@ import torch
 
 from benchmarks.measure import simulate, with_peak_memory
 from unfolded_bdd import load_tracker
-from unfolded_bdd.data.dataset import Batch
+from unfolded_bdd.data.sounding import Batch
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.trackers.registry import build_tracker
 from unfolded_bdd.training.loss import window_losses

@@ -17,7 +17,7 @@ import torch
 from benchmarks import reference
 from benchmarks.measure import simulate, timed, with_peak_memory
 from unfolded_bdd import load_tracker
-from unfolded_bdd.data.dataset import Batch
+from unfolded_bdd.data.sounding import Batch
 from unfolded_bdd.evaluation.metrics import mean_db, tnrmse
 from unfolded_bdd.frontend.tracker import Tracker
 

@@ -15,6 +15,7 @@ compile: false
 known_noise: true  # false makes the learning methods estimate the noise variance
 seed: 1
 trials: 50
+score_from: 0  # the first block that counts
 search_trials: 10  # validation trials, for a tracker with a `search`
 batch_size: 50
 studies: {}  # none: one comparison at the data's own settings
@@ -35,7 +36,7 @@ hydra:
         unfolded-bdd-evaluate -m hydra/launcher=joblib experiment=paper_snr shards=2 shard=0,1
 
       Experiments: quick, paper_snr, paper_beta, depth, pilots, mismatch, realistic, ablation,
-      unknown_noise. Each writes trials.csv, summary.json, PNG and PDF figures and TensorBoard
-      events. Override any setting below as key=value, or from a file with config=FILE.yaml.
+      unknown_noise, wideband. Each writes trials.csv, summary.json, PNG and PDF figures and
+      TensorBoard events. Override any setting below as key=value, or with config=FILE.yaml.
 
       $CONFIG

@@ -10,9 +10,16 @@ checkpoint: null
 compile: false
 options: {}  # of the method, as in options.alpha=0.95
 noise_var: null  # replaces the file's; with neither, a learning method estimates it
-keys: {Y: null, P: null, H: null, noise_var: null, missing: null}  # the names in your file
-axes: null  # sionna, sionna_ofdm, quadriga, matlab, or a list such as [rx,pilot,time]
-sounding: {pilots: 32, snr_db: 15, fixed_pilots: false, seed: 0}  # for a file of channels alone
+keys: {Y: null, P: null, H: null, noise_var: null, missing: null, subcarriers: null}  # your names
+axes: null  # sionna, sionna_ofdm, quadriga, matlab, matlab_ofdm, or a list such as [rx,pilot,time]
+estimates: false  # true: the file's array is a noisy channel estimate, to be cleaned as it is
+sounding:  # for a file of channels alone
+  pilots: auto  # 32; with subcarriers, one per transmit antenna, which null also gives
+  snr_db: 15
+  fixed_pilots: false
+  pattern: full  # or comb2, comb4, hopping, switching, sweep
+  seed: 0
+score_from: 0  # the first block that counts in the TNRMSE
 
 hydra:
   sweep:
@@ -22,7 +29,8 @@ hydra:
       unfolded-bdd-track: estimate the channel in a .npz, .npy, .mat or HDF5 file.
 
       The file holds Y [trial, time, rx, pilot] and P [trial, time, tx, pilot], and optionally
-      noise_var, missing and the true H. A file with H alone is sounded with simulated pilots.
+      noise_var, missing and the true H. A subcarrier axis may follow time, with its frequencies in
+      an array named subcarriers. A file with H alone is sounded with simulated pilots.
       The output (.npz, .mat or .h5) holds H_hat, error_variance and the parameters per block.
 
       Examples:
@@ -30,8 +38,10 @@ hydra:
         unfolded-bdd-track input=drive.mat output=estimate.mat method=adaptive keys.Y=log/received
         unfolded-bdd-track input=coeff.mat output=estimate.h5 axes=quadriga sounding.snr_db=10
         unfolded-bdd-track input=pilots.npz output=estimate.npz method=bdd_vamp options.alpha=0.95
+        unfolded-bdd-track input=csi.npz output=clean.npz method=wideband estimates=true
+        unfolded-bdd-track input=srs.npz output=estimate.npz method=wideband options.rx_array=[2,8,4]
 
-      Methods: unfolded, adaptive, bdd_vamp_em, bdd_vamp, em_vamp, vamp, amp_si, sbl, kf_ml,
-      genie_kalman. Override any setting below as key=value, or from a file with config=FILE.yaml.
+      Methods: wideband, adaptive, unfolded, bdd_vamp_em, bdd_vamp, em_vamp, vamp, amp_si, sbl,
+      kf_ml, genie_kalman. Override any setting below as key=value, or with config=FILE.yaml.
 
       $CONFIG

@@ -11,6 +11,8 @@ resume: true  # continue output_dir's last.ckpt if there is one; or a checkpoint
 seed: 0
 benchmark: bdd_vamp_em
 batch_size: 16
+interleave: 1  # batches whose windows take turns, so that no kind of data has many steps in a row
+unknown_noise: 0  # share of the batches in which the tracker must estimate the noise
 trials:
   train: 256  # new ones in every epoch
   validation: 16
@@ -32,6 +34,7 @@ hydra:
         unfolded-bdd-train output_dir=run                    # unfolded; repeat it to resume
         unfolded-bdd-train experiment=smoke output_dir=try   # seconds, to check a set-up
         unfolded-bdd-train experiment=adaptive output_dir=run
+        unfolded-bdd-train experiment=wideband output_dir=run
         unfolded-bdd-train model=adaptive data=file data.path=channels.mat data.axes=quadriga
         unfolded-bdd-train trainer=ddp trainer.devices=2
         unfolded-bdd-train config=my_settings.yaml

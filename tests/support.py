@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -85,3 +86,34 @@ def execute(arguments, folder, **options):
     )
     assert result.returncode == 0, result.stdout[-2000:] + result.stderr[-4000:]
     return result.stdout
+
+
+def multipath(rng, frequencies, rx, tx, blocks=24, trials=1, paths=6, doppler=0.05, spread=0.15):
+    """Unit-power rays [trial, time, subcarrier, rx, tx] between arrays of the given shapes.
+
+    `spread` is the longest delay times the subcarrier spacing; `doppler` is in turns per block.
+    """
+
+    def turns(positions, low, high):
+        return np.exp(2j * np.pi * rng.uniform(low, high, (trials, paths, 1)) * positions)
+
+    def response(shape):
+        axes = [turns(np.arange(n), -0.5, 0.5) for n in shape]
+        return reduce(
+            lambda a, b: (a[..., None] * b[..., None, :]).reshape(trials, paths, -1), axes
+        )
+
+    gains = normal(rng, trials, paths, 1) * turns(np.arange(blocks), -doppler, doppler)
+    band = turns(np.asarray(frequencies), -spread, 0)
+    H = np.einsum("npb,npk,npr,npt->nbkrt", gains, band, response(rx), response(tx), optimize=True)
+    return (H / np.sqrt(np.mean(abs(H) ** 2, (1, 2, 3, 4), keepdims=True))).astype(np.complex64)
+
+
+def noisy(rng, clean, snr_db):
+    """`clean` plus noise at `snr_db` under unit power, and the noise variance."""
+    noise_var = 10 ** (-snr_db / 10)
+    return (clean + noise_var**0.5 * normal(rng, *clean.shape)).astype(clean.dtype), noise_var
+
+
+def late_error_db(channel, H, first=10):
+    return mean_db(tnrmse(*(torch.as_tensor(x)[:, first:] for x in (channel, H))))[0]

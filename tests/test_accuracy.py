@@ -9,7 +9,7 @@ from unfolded_bdd import load_tracker
 from unfolded_bdd.data.dataset import ChannelBatches
 from unfolded_bdd.data.settings import DataSettings
 from unfolded_bdd.evaluation.metrics import mean_db, tnrmse
-from unfolded_bdd.evaluation.wiener import wiener_runner
+from unfolded_bdd.evaluation.yardsticks.wiener import Wiener
 
 
 @cache
@@ -74,5 +74,5 @@ def test_wiener_filter_told_the_covariance_beats_adaptive():
     settings = DataSettings(source="cdl", model="B", rx=2, tx=16, pilots=8, blocks=30)
     batches = ChannelBatches(settings, 11, "test", 2, 2)
     batch = batches[0]
-    told = mean_db(tnrmse(wiener_runner(batches.source)(batch), batch.H))[0]
+    told = mean_db(tnrmse(Wiener().run(batches, batch).channel, batch.H))[0]
     assert 0 < error_db(track(load_tracker("adaptive"), batch), batch) - told < 8

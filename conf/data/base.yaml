@@ -3,10 +3,16 @@
 rx: 4
 tx: 64
 blocks: 100
-pilots: 32
+pilots: 32  # null is one per transmit antenna
 snr_db: 15
 fixed_pilots: false
 condition: null  # ratio of the pilots' largest and smallest singular value; null is plain QPSK
+pattern: full  # or switching or sweep; with subcarriers also comb2, comb4 or hopping
+lost: 0  # share of the blocks that go missing
+subcarriers: null  # how many; null has no subcarrier axis
+rx_array: null  # [polarisations, columns, rows]; it replaces rx, and is wideband's hint
+tx_array: null
+shuffled: false  # permutes and turns the larger array's antennas, and withholds the hints
 train:  # replaces the keys above in the training split
   blocks: 50
   pilots: [12, 16, 24, 32, 32, 48]

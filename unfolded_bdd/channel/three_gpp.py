@@ -1,9 +1,10 @@
-"""3GPP TR 38.901 channels from Sionna: downlink, one subcarrier, half-wavelength linear arrays."""
+"""3GPP TR 38.901 channels from Sionna, at the carrier or on a set of subcarriers."""
 
 import importlib.util
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +12,9 @@ from torch import Tensor
 from unfolded_bdd.errors import require, require_choice, require_count, require_number
 
 MODELS = ("A", "B", "C", "D", "E", "uma")
-_DELAY_SPREAD = 100e-9  # Sionna asks for one; delays do not matter at the carrier itself.
+_DRAWS_AT_ONCE = 10  # bounds Sionna's memory
+
+Panel = tuple[int, int, int]  # polarisations, columns, rows: Sionna's order of the antenna axis
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,11 @@ class Scenario:
     block_seconds: float = 1e-3
     rx: int = 4
     tx: int = 64
+    rx_panel: Panel | None = None  # None is one row of vertical antennas
+    tx_panel: Panel | None = None
+    row_spacing: float = 0.5  # in wavelengths; columns are always half a wavelength apart
+    uplink: bool = False
+    delay_spread: float = 200e-9  # of a CDL model; UMa draws its own
 
     def __post_init__(self) -> None:
         require_choice("model", self.model, MODELS)
@@ -34,34 +42,65 @@ class Scenario:
         require_count("tx", self.tx)
 
 
-def draw_channel(scenario: Scenario, seed: int, blocks: int) -> Tensor:
-    """One channel [block, rx, tx] at unit mean power.
+def panel(name: str, shape: Sequence[int] | None) -> Panel | None:
+    """Validate the shape of an array to simulate. Trailing ones may be left out."""
+    if shape is None:
+        return None
+    valid = len(shape) <= 3 and shape[0] <= 2
+    require(valid, f"{name} must be [polarisations (1 or 2), columns, rows], got {shape}")
+    polarisations, columns, rows, *_ = *shape, 1, 1
+    return polarisations, columns, rows
 
-    `seed` fixes the orientations, the heading, the fading and, for UMa, the drop.
+
+class Clusters(NamedTuple):
+    """A cluster is a set of rays that share a delay."""
+
+    gains: Tensor  # complex [draw, cluster, block, rx, tx]
+    delays: Tensor  # [cluster] in seconds
+
+    def responses(self, frequencies: Tensor) -> Tensor:
+        """Each cluster's phase on the subcarriers at `frequencies` in Hz: [subcarrier, cluster]."""
+        turns = torch.outer(frequencies.double(), self.delays.double())
+        return torch.exp(-2j * math.pi * turns).to(self.gains.dtype)
+
+
+def draw_channel(
+    scenario: Scenario, seed: int, blocks: int, frequencies: Tensor | None = None
+) -> Tensor:
+    """One channel at unit mean power: [block, rx, tx], or [block, subcarrier, rx, tx].
+
+    `seed` fixes the orientations, the heading, the fading and, for UMa, the drop. `frequencies`
+    are in Hz from the carrier.
     """
-    channel = _draw_clusters(scenario, seed, blocks, 1, seed)[0].sum(0)
+    clusters = _draw_clusters(scenario, seed, blocks, 1, seed)
+    if frequencies is None:
+        channel = clusters.gains[0].sum(0)
+    else:
+        channel = torch.einsum("kc,cbrt->bkrt", clusters.responses(frequencies), clusters.gains[0])
     return channel / channel.abs().square().mean().sqrt()
 
 
-def space_time_covariance(scenario: Scenario, seed: int, window: int, draws: int = 150) -> Tensor:
-    """E[h h^H] at unit mean power, for h = `window` blocks of a CDL channel, flattened.
+def fading_draws(scenario: Scenario, seed: int, blocks: int, draws: int) -> Clusters:
+    """The geometry of `draw_channel`, with other, independent fading in each draw.
 
-    The geometry is that of `draw_channel`; the fading is drawn `draws` times, independently of it.
     Clusters are uncorrelated, so summing their covariances leaves out sampling noise between them.
     """
     require(scenario.model != "uma", "UMa draws new rays every time, so it has no fixed covariance")
-    samples = _draw_clusters(scenario, seed, window, draws, seed ^ 0x5EED).flatten(2).flatten(0, 1)
-    covariance = samples.T @ samples.conj()
-    return covariance / covariance.diagonal().real.mean()
+    return _draw_clusters(scenario, seed, blocks, draws, seed ^ 0x5EED)
 
 
-def _draw_clusters(scenario: Scenario, seed: int, blocks: int, draws: int, fading: int) -> Tensor:
-    """Gains [draw, cluster, block, rx, tx]. The global torch generator is left as it was."""
+def require_sionna(what: str) -> None:
+    """Refuse `what`, a plural, if Sionna is not installed."""
     require(
         importlib.util.find_spec("sionna") is not None,
-        "3GPP channels need Sionna: run `pip install '.[sionna]'` in the checkout, "
+        f"{what} need Sionna: run `pip install '.[sionna]'` in the checkout, "
         "or `pip install sionna-no-rt`",
     )
+
+
+def _draw_clusters(scenario: Scenario, seed: int, blocks: int, draws: int, fading: int) -> Clusters:
+    """The global torch generator is left as it was."""
+    require_sionna("3GPP channels")
     generator = torch.Generator().manual_seed(seed)
     turn = torch.rand(3, generator=generator)
     heading = 2 * math.pi * turn[0]
@@ -75,22 +114,32 @@ def _draw_clusters(scenario: Scenario, seed: int, blocks: int, draws: int, fadin
         config.seed = fading
         rate = 1 / scenario.block_seconds
         if scenario.model == "uma":
-            gains = _urban_macro(scenario, terminal_yaw, velocity)(blocks, rate)[0]
+            parts = [_urban_macro(scenario, terminal_yaw, velocity)(blocks, rate)]
         else:
             model = _clustered(scenario, terminal_yaw, station_yaw, velocity)
-            sizes = [len(part) for part in torch.arange(draws).split(10)]  # bounds the memory
-            gains = torch.cat([model(size, blocks, rate)[0] for size in sizes])
-    clusters: Tensor = gains[:, 0, :, 0].permute(0, 3, 4, 1, 2)
-    return clusters
+            groups = torch.arange(draws).split(_DRAWS_AT_ONCE)
+            parts = [model(len(group), blocks, rate) for group in groups]
+    gains = torch.cat([part[0] for part in parts])
+    return Clusters(gains[:, 0, :, 0].permute(0, 3, 4, 1, 2), parts[0][1][0, 0, 0])
 
 
-def _arrays(scenario: Scenario) -> dict[str, Any]:
+def _link(scenario: Scenario) -> dict[str, Any]:
+    """Sionna's arguments for both arrays and the direction."""
     from sionna.phy.channel.tr38901 import AntennaArray
 
-    def linear(elements: int, pattern: str) -> Any:
-        return AntennaArray(1, elements, "single", "V", pattern, scenario.carrier_hz, device="cpu")
+    def array(panel: Panel, pattern: str) -> Any:
+        polarisations, columns, rows = panel
+        slants = ("single", "V") if polarisations == 1 else ("dual", "cross")
+        radio = pattern, scenario.carrier_hz, scenario.row_spacing
+        return AntennaArray(rows, columns, *slants, *radio, device="cpu")
 
-    return {"ut_array": linear(scenario.rx, "omni"), "bs_array": linear(scenario.tx, "38.901")}
+    ends = scenario.rx_panel or (1, scenario.rx, 1), scenario.tx_panel or (1, scenario.tx, 1)
+    terminal, station = ends[::-1] if scenario.uplink else ends
+    return {
+        "ut_array": array(terminal, "omni"),
+        "bs_array": array(station, "38.901"),
+        "direction": "uplink" if scenario.uplink else "downlink",
+    }
 
 
 def _clustered(scenario: Scenario, terminal: Tensor, station: Tensor, velocity: Tensor) -> Any:
@@ -98,10 +147,9 @@ def _clustered(scenario: Scenario, terminal: Tensor, station: Tensor, velocity: 
 
     return CDL(
         scenario.model,
-        _DELAY_SPREAD,
+        scenario.delay_spread,
         scenario.carrier_hz,
-        **_arrays(scenario),
-        direction="downlink",
+        **_link(scenario),
         ut_orientation=terminal,
         bs_orientation=station,
         ut_velocity=velocity,
@@ -116,8 +164,7 @@ def _urban_macro(scenario: Scenario, terminal: Tensor, velocity: Tensor) -> Any:
     model = UMa(
         scenario.carrier_hz,
         "low",
-        **_arrays(scenario),
-        direction="downlink",
+        **_link(scenario),
         enable_pathloss=False,
         enable_shadow_fading=False,
         device="cpu",

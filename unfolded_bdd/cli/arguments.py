@@ -4,6 +4,7 @@ import codecs
 import json
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -40,6 +41,16 @@ def prepare(arguments: list[str]) -> list[str]:
     flags = [item for item in merged if item in _SWEEP_FLAGS]
     rest = [item for item in merged if item not in flags]
     return flags + [f"++{item}" if item.startswith(_OPEN) else item for item in rest]
+
+
+def own_experiment(item: str, command: str, folder: Path) -> str:
+    """Where training and evaluation share an experiment's name, `folder` has NAME_train.yaml."""
+    key, _, names = item.partition("=")
+    if key != "experiment":
+        return item
+    own = {name: f"{name}_{command}" for name in names.split(",")}
+    chosen = (new if (folder / f"{new}.yaml").is_file() else old for old, new in own.items())
+    return f"{key}={','.join(chosen)}"
 
 
 def _quote(text: str) -> str:

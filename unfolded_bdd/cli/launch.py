@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from unfolded_bdd.cli.arguments import is_sweep, prepare
+from unfolded_bdd.cli.arguments import is_sweep, own_experiment, prepare
 from unfolded_bdd.errors import InputError, require, require_count
 from unfolded_bdd.io.checkpoints import packaged
 
@@ -36,7 +36,8 @@ def launch(name: str, task: Task) -> None:
             _run(task, config)
 
     with _one_line_errors(name):
-        sys.argv[1:] = prepare(sys.argv[1:])
+        experiments = packaged("conf") / "experiment"
+        sys.argv[1:] = [own_experiment(item, name, experiments) for item in prepare(sys.argv[1:])]
         hydra.main(str(packaged("conf")), name, version_base="1.3")(job)()
 
 

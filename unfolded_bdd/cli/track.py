@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 import torch
 
+from unfolded_bdd.channel.pilots import BAND_PATTERNS
 from unfolded_bdd.cli.launch import launch
-from unfolded_bdd.data.dataset import sound
 from unfolded_bdd.data.settings import DataSettings
+from unfolded_bdd.data.sounding import sound
 from unfolded_bdd.data.sources import recorded_channel
-from unfolded_bdd.errors import require, require_choice, require_number
+from unfolded_bdd.errors import require, require_choice, require_count, require_number
 from unfolded_bdd.evaluation import metrics
-from unfolded_bdd.io.recordings import read_recording
+from unfolded_bdd.io.recordings import Content, read_recording
 from unfolded_bdd.io.results import check_output, write_result
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.trackers.registry import METHODS
+from unfolded_bdd.trackers.wideband import Wideband
 
 
 def track(config: dict[str, Any]) -> None:
@@ -27,10 +29,22 @@ def track(config: dict[str, Any]) -> None:
     check_output(config["output"], config["input"], spec.get("checkpoint"))
     tracker = load_tracker(**spec)
 
-    arrays, trial_shape = read_recording(config["input"], config["keys"], config["axes"])
+    require_choice("estimates", config["estimates"], (True, False))
+    content: Content = "estimates" if config["estimates"] else "any"
+    joint = isinstance(tracker, Wideband) or config["sounding"]["pattern"] in BAND_PATTERNS
+    arrays, trial_shape = read_recording(
+        config["input"], config["keys"], config["axes"], content, joint
+    )
     if "Y" not in arrays:
-        require(config["noise_var"] is None, "channels alone take sounding.snr_db, not noise_var")
-        arrays = _sound(arrays["H"], config["sounding"])
+        require(
+            config["noise_var"] is None,
+            "channels alone take sounding.snr_db, not noise_var; "
+            "if they are noisy already, set estimates=true",
+        )
+        arrays = _sound(arrays, config["sounding"])
+    elif "P" not in arrays:
+        print("No pilots: taking the array as noisy estimates of the channel.")
+    require_count("score_from", config["score_from"], 0, arrays["Y"].shape[1] - 1)
     if config["noise_var"] is not None:
         require_number("noise_var", config["noise_var"], 0)
         arrays["noise_var"] = np.array(config["noise_var"])
@@ -41,27 +55,38 @@ def track(config: dict[str, Any]) -> None:
 
     result = {"H_hat": estimate.channel, "error_variance": estimate.error_variance}
     result |= estimate.parameters | {"iterations": estimate.iterations.astype(np.int32)}
-    trials, blocks, rx, tx = estimate.channel.shape
-    summary = f"{config['method']}: {trials} trial(s) of {blocks} blocks, {rx} rx x {tx} tx"
+    trials, blocks, *band, rx, tx = estimate.channel.shape
+    sizes = "".join(f"{count} subcarriers, " for count in band) + f"{rx} rx x {tx} tx"
+    summary = f"{config['method']}: {trials} trial(s) of {blocks} blocks, {sizes}"
     if "H" in arrays:
         truth = torch.from_numpy(arrays["H"].astype(np.complex128))
-        result["tnrmse"] = metrics.tnrmse(torch.from_numpy(estimate.channel), truth).numpy()
+        scored = (x[:, config["score_from"] :] for x in (torch.from_numpy(estimate.channel), truth))
+        result["tnrmse"] = metrics.tnrmse(*scored).numpy()
         if not math.isnan(mean := metrics.mean_db(result["tnrmse"])[0]):
             summary += f", TNRMSE {mean:.2f} dB"
     shaped = {name: array.reshape(trial_shape + array.shape[1:]) for name, array in result.items()}
+    if band:
+        shaped["subcarriers"] = arrays["subcarriers"]
     write_result(config["output"], {**shaped, "method": config["method"]})
     print(f"{summary}; wrote {config['output']}")
 
 
-def _sound(channels: np.ndarray, sounding: dict[str, Any]) -> dict[str, np.ndarray]:
-    """Y, P and the noise variance for a file that holds only channels."""
-    settings = DataSettings(**{key: value for key, value in sounding.items() if key != "seed"})
+def _sound(arrays: dict[str, np.ndarray], sounding: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Add Y, P and the noise variance to the arrays of a file that holds only channels."""
+    band, keys = arrays.get("subcarriers"), {k: v for k, v in sounding.items() if k != "seed"}
+    if keys["pilots"] == "auto":
+        keys["pilots"] = DataSettings.pilots if band is None else None
+    settings = DataSettings(**keys)
+    trials = [recorded_channel(trial) for trial in arrays["H"]]
+    batch = sound(trials, range(len(trials)), settings, (sounding["seed"],), band)
     print(
-        f"Channels only: sounding them with {settings.pilots} pilots at {settings.snr_db} dB SNR."
+        f"Channels only: sounding them with {batch.P.shape[-1]} pilots at {settings.snr_db} dB SNR."
     )
-    trials = [recorded_channel(trial) for trial in channels]
-    batch = sound(trials, range(len(trials)), settings, (sounding["seed"],))
-    return {name: getattr(batch, name).numpy() for name in ("Y", "P", "H", "noise_var")}
+    arrays = arrays | {name: getattr(batch, name).numpy() for name in ("Y", "P", "H", "noise_var")}
+    if batch.missing is not None:
+        own = arrays.get("missing", np.zeros(()))
+        arrays["missing"] = np.where(batch.missing.numpy(), 1, own)
+    return arrays
 
 
 def main() -> None:

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from unfolded_bdd.channel.bdd import Process
+from unfolded_bdd.channel.pilots import PATTERNS
 from unfolded_bdd.errors import require, require_choice, require_count, require_number
-from unfolded_bdd.frontend.inputs import MAX_SIDE
+from unfolded_bdd.frontend.inputs import MAX_SIDE, MAX_SUBCARRIERS
+from unfolded_bdd.frontend.options import array_shape
 
 SPLITS = ("train", "validation", "test")
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e-?\d+)?"
@@ -25,10 +27,18 @@ class DataSettings:
     rx: int = 4
     tx: int = 64
     blocks: int = 100
-    pilots: Any = 32
+    pilots: Any = 32  # None is one per transmit antenna
     snr_db: Any = 15.0
     fixed_pilots: Any = False
     condition: Any = None
+    pattern: Any = "full"
+    lost: Any = 0.0  # share of the blocks
+
+    subcarriers: int | str | None = None  # None has no subcarrier axis; "all" is a file's
+    rx_array: list[int] | None = None  # if set, it decides rx
+    tx_array: list[int] | None = None
+    shuffled: bool = False  # the larger array's antennas, each with an unknown phase
+    mix: list[dict[str, Any]] | None = None  # the batches take the keys of its entries in turn
 
     birth_rate: Any = 0.0125
     death_rate: Any = 0.05
@@ -41,6 +51,10 @@ class DataSettings:
     speed_kmh: Any = 30.0
     carrier_hz: Any = 3.5e9
     block_seconds: Any = 1e-3
+    spacing_hz: Any = 360e3
+    delay_spread: Any = 200e-9
+    row_spacing: Any = 0.5
+    link: str = "downlink"
     pool: int = 400  # distinct 3GPP channels in the training split
     cache_dir: str | None = None
 
@@ -51,15 +65,18 @@ class DataSettings:
 
     def __post_init__(self) -> None:
         for name in ("rx", "tx"):
+            if (shape := getattr(self, f"{name}_array")) is not None:
+                object.__setattr__(self, name, math.prod(array_shape(f"data.{name}_array", shape)))
             require_count(f"data.{name}", getattr(self, name), 1, MAX_SIDE)
         for name in ("blocks", "pool"):
             require_count(f"data.{name}", getattr(self, name))
         for name, (low, high) in _RANGES.items():
             for value in _extremes(name, getattr(self, name)):
                 if value is not None or name not in ("activity", "condition"):
-                    require_number(f"data.{name}", value, low, high, above=name == "power")
+                    require_number(f"data.{name}", value, low, high, above=name in _POSITIVE)
         for value in _extremes("pilots", self.pilots):
-            require_count("data.pilots", value, 1, MAX_SIDE)
+            if value is not None:
+                require_count("data.pilots", value, 1, MAX_SIDE)
         for value in _extremes("fixed_pilots", self.fixed_pilots):
             require_choice("data.fixed_pilots", value, (True, False))
         for value in _extremes("source", self.source):
@@ -73,6 +90,28 @@ class DataSettings:
         for share in self.split:
             require_number("each share of data.split", share, 0, 1)
         require(math.isclose(sum(self.split), 1), f"data.split must sum to 1, got {self.split}")
+        self._check_band()
+        self.variants()
+
+    def variants(self) -> list["DataSettings"]:
+        """The settings that a batch may have."""
+        if self.mix is None:
+            return [self]
+        valid = isinstance(self.mix, list) and all(isinstance(entry, dict) for entry in self.mix)
+        require(valid and self.mix, "data.mix must be a list of sets of data keys")
+        for name in (name for entry in self.mix for name in entry):
+            require_choice("a key in data.mix", name, [n for n in SETTING_NAMES if n != "mix"])
+        return [replace(self, mix=None, **entry) for entry in self.mix]
+
+    def _check_band(self) -> None:
+        require_choice("data.link", self.link, ("downlink", "uplink"))
+        require_choice("data.shuffled", self.shuffled, (True, False))
+        for pattern in _extremes("pattern", self.pattern):
+            require_choice("data.pattern", pattern, PATTERNS)
+        if self.subcarriers is not None and (self.source, self.subcarriers) != ("file", "all"):
+            require_count("data.subcarriers", self.subcarriers, 1, MAX_SUBCARRIERS)
+            flat = "bdd" in _extremes("source", self.source)
+            require(not flat, "the paper's process has no subcarriers: use data=cdl, uma or file")
 
 
 _RANGES = {
@@ -84,7 +123,12 @@ _RANGES = {
     "alpha": (0, 1),
     "power": (0, math.inf),
     "speed_kmh": (0, math.inf),
+    "lost": (0, 1),
+    "spacing_hz": (0, math.inf),
+    "delay_spread": (0, 1e-3),
+    "row_spacing": (0, math.inf),
 }
+_POSITIVE = ("power", "spacing_hz", "delay_spread", "row_spacing")
 SETTING_NAMES = tuple(setting.name for setting in fields(DataSettings))
 
 

@@ -9,18 +9,19 @@ import torch
 
 from unfolded_bdd.channel import bdd, three_gpp
 from unfolded_bdd.channel.beamspace import to_antennas
+from unfolded_bdd.channel.impairments import shuffle_antennas
 from unfolded_bdd.data.settings import SPLITS, DataSettings, draw, generator
 from unfolded_bdd.errors import require
 from unfolded_bdd.io.files import reading, writing
 from unfolded_bdd.io.recordings import read_recording
 
-_SHORTEST_CACHED = 100  # blocks; shorter trials are cut from it, so that they share the cache
+_SHORTEST_CACHED = 100  # blocks; shorter narrowband trials are cut from it, to share the cache
 
 
 class Channel(NamedTuple):
     """One trial."""
 
-    values: np.ndarray  # complex [block, rx, tx]
+    values: np.ndarray  # complex [block, rx, tx], or [block, subcarrier, rx, tx]
     power: float  # mean power per entry, which defines the SNR
     truth: np.ndarray  # [block, 4]: the BDD parameters, or NaN where there are none
 
@@ -30,10 +31,33 @@ class Source:
 
     def __init__(self, settings: DataSettings, seed: int, split: str) -> None:
         self.settings, self.seed, self.split = settings, seed, split
-        self.recorded = self._read_split() if settings.source == "file" else None
+        self.recorded: np.ndarray | None = None
+        # Simulated subcarriers are evenly spaced, so their numbers serve as their frequencies.
+        count = settings.subcarriers
+        self.subcarriers = np.arange(float(count)) if isinstance(count, int) else None
+        if settings.source == "file":
+            self.recorded, self.subcarriers = self._read_split()
 
     def channel(self, epoch: int, index: int) -> Channel:
         """Draw one trial."""
+        channel = self._draw(epoch, index)
+        return channel._replace(values=self.as_wired(channel.values, epoch, index))
+
+    def as_wired(self, values: np.ndarray, epoch: int, index: int) -> np.ndarray:
+        """Gains [..., rx, tx] in the order, and with the phases, of this trial's antenna ports."""
+        if not self.settings.shuffled:
+            return values
+        rng = generator(self.seed, self.split, epoch, index, "wiring")
+        return shuffle_antennas(rng, values)
+
+    def frequencies(self, index: int) -> torch.Tensor | None:
+        """The subcarriers of a 3GPP trial, in Hz from the carrier."""
+        if self.subcarriers is None:
+            return None
+        spacing = draw(self.settings.spacing_hz, generator(self.seed, self.split, index, "band"))
+        return torch.from_numpy(self.subcarriers - self.subcarriers.mean()) * spacing
+
+    def _draw(self, epoch: int, index: int) -> Channel:
         rng = generator(self.seed, self.split, epoch, index, "channel")
         kind = draw(self.settings.source, rng)
         if kind == "bdd":
@@ -57,8 +81,21 @@ class Source:
         radio = settings.speed_kmh, settings.carrier_hz, settings.block_seconds
         speed, carrier, seconds = (float(draw(value, rng)) for value in radio)
         model = "uma" if kind == "uma" else model
-        scenario = three_gpp.Scenario(model, speed, carrier, seconds, settings.rx, settings.tx)
-        return scenario, int(rng.integers(2**32))
+        seed = int(rng.integers(2**32))
+        scenario = three_gpp.Scenario(
+            model,
+            speed,
+            carrier,
+            seconds,
+            settings.rx,
+            settings.tx,
+            three_gpp.panel("data.rx_array", settings.rx_array),
+            three_gpp.panel("data.tx_array", settings.tx_array),
+            float(draw(settings.row_spacing, rng)),
+            settings.link == "uplink",
+            float(draw(settings.delay_spread, rng)),
+        )
+        return scenario, seed
 
     def _simulate(self, rng: np.random.Generator) -> Channel:
         settings = self.settings
@@ -75,10 +112,13 @@ class Source:
         return Channel(to_antennas(torch.from_numpy(beams[0])).numpy(), float(power[0]), truth)
 
     def _three_gpp(self, kind: str, index: int) -> np.ndarray:
-        request = (*self.geometry(kind, index), max(self.settings.blocks, _SHORTEST_CACHED))
+        blocks, band = self.settings.blocks, self.frequencies(index)
+        length = max(blocks, _SHORTEST_CACHED) if band is None else blocks
+        request = (*self.geometry(kind, index), length, band)
         if self.settings.cache_dir is None:
             return three_gpp.draw_channel(*request).numpy()
-        name = hashlib.sha256(repr(request).encode()).hexdigest()[:24]
+        described = repr((*request[:3], None if band is None else band.tolist()))
+        name = hashlib.sha256(described.encode()).hexdigest()[:24]
         path = Path(self.settings.cache_dir).expanduser() / f"{name}.npy"
         if not path.exists():
             channel = three_gpp.draw_channel(*request).numpy()
@@ -87,10 +127,13 @@ class Source:
         with reading(path, "a cached channel; delete it"):
             return np.asarray(np.load(path))
 
-    def _read_split(self) -> np.ndarray:
+    def _read_split(self) -> tuple[np.ndarray, np.ndarray | None]:
         settings = self.settings
         require(settings.path, "data=file needs data.path=FILE")
-        recording = read_recording(str(settings.path), {"H": settings.key}, settings.axes, True)
+        wanted, keys = settings.subcarriers, {"H": settings.key}
+        recording = read_recording(
+            str(settings.path), keys, settings.axes, "channels", bool(wanted)
+        )
         # Subcarriers and links of one recorded trial are correlated, so they stay in one split.
         groups = (*recording.trial_shape, 1)[0]
         channels = recording.arrays["H"].reshape(groups, -1, *recording.arrays["H"].shape[1:])
@@ -102,7 +145,12 @@ class Source:
             f"{settings.path} has {groups} trial(s), which leaves none for the {self.split} split "
             f"with data.split={settings.split}",
         )
-        return chosen.reshape(-1, *channels.shape[2:])
+        chosen, band = chosen.reshape(-1, *channels.shape[2:]), recording.arrays.get("subcarriers")
+        if not isinstance(wanted, int):
+            return chosen, band
+        held = 0 if band is None else len(band)
+        require(wanted <= held, f"data.subcarriers is {wanted}, but {settings.path} has {held}")
+        return chosen[:, :, :wanted], recording.arrays["subcarriers"][:wanted]
 
 
 def recorded_channel(values: np.ndarray) -> Channel:

@@ -15,8 +15,14 @@ from unfolded_bdd.inference.bdd.mixture import BddParameters
 
 
 def beams_figure(truth: Tensor, estimate: Tensor) -> Figure:
-    """True and tracked beams [time, rx, tx] of the strongest receive beam, and their difference."""
+    """The larger array's true and tracked beams, for channels [time, rx, tx], and the error.
+
+    The other array uses its strongest beam.
+    """
     true, tracked = to_beams(truth), to_beams(estimate)
+    side = "Receive" if truth.shape[1] > truth.shape[2] else "Transmit"
+    if side == "Receive":
+        true, tracked = true.mT, tracked.mT
     row = int(true.abs().sum((0, 2)).argmax())
     peak = float(true[:, row].abs().max()) or 1.0
     figure = new_figure(9, 3.2)
@@ -26,7 +32,7 @@ def beams_figure(truth: Tensor, estimate: Tensor) -> Figure:
         levels = decibels(beams[:, row].abs().T.numpy() / peak).clip(-40)
         image = panel.imshow(levels, aspect="auto", origin="lower", vmin=-40, vmax=0)
         panel.set(title=title, xlabel="Block")
-    panels[0].set_ylabel("Transmit beam")
+    panels[0].set_ylabel(f"{side} beam")
     figure.colorbar(image, label="dB under the peak")
     return figure
 

@@ -14,10 +14,11 @@ from hydra.utils import get_object
 from unfolded_bdd.channel.bdd import Process
 from unfolded_bdd.data.settings import SETTING_NAMES, settings_for
 from unfolded_bdd.errors import InputError, require, require_choice
+from unfolded_bdd.evaluation.yardsticks import YARDSTICKS
 from unfolded_bdd.io.checkpoints import read_checkpoint, shipped_checkpoint
 from unfolded_bdd.trackers.registry import METHODS, option_names
 
-_STUDY_KEYS = ("over", "cases", "data", "figure", "targets_db", "title")
+_STUDY_KEYS = ("over", "cases", "data", "figure", "targets_db", "title", "without")
 _TRACKER_AXES = ("layers", "damping", *(f"assumed_{name}" for name in Process._fields))
 
 
@@ -35,7 +36,7 @@ class Job(NamedTuple):
 
 def tracker_spec(label: str, trackers: Mapping[str, Any]) -> dict[str, Any]:
     """What a name in `methods` stands for: a method itself, or an entry of `trackers`."""
-    require_choice("method", label, dict.fromkeys([*METHODS, "wiener", *trackers]))
+    require_choice("method", label, dict.fromkeys([*METHODS, *YARDSTICKS, *trackers]))
     spec = trackers.get(label) or {}
     require(isinstance(spec, Mapping), f"trackers.{label} must be a mapping of options")
     return dict(spec) if "_target_" in spec else {"method": label, **spec}
@@ -67,6 +68,9 @@ def plan(config: Mapping[str, Any]) -> list[Job]:
 
     jobs = []
     for name, study in studies_of(config).items():
+        left_out = study.get("without") or []
+        valid = isinstance(left_out, list) and set(labels) - set(left_out)
+        require(valid, f"studies.{name}.without must be a list that leaves one of methods to run")
         for point in _points(study):
             case = study["cases"][point["case"]] if "case" in point else {}
             swept = {axis: value for axis, value in point.items() if axis in SETTING_NAMES}
@@ -75,6 +79,8 @@ def plan(config: Mapping[str, Any]) -> list[Job]:
             known_noise = point.get("known_noise", config["known_noise"])
             require_choice("known_noise", known_noise, (True, False))
             for label, spec in specs.items():
+                if label in left_out:
+                    continue
                 tracker = _at_point(spec, point, data)
                 identity = _identity(config, tracker, data, known_noise)
                 jobs.append(Job(name, point, label, tracker, data, known_noise, identity))
@@ -96,7 +102,7 @@ def _points(study: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
 
 def _at_point(spec: dict[str, Any], point: dict[str, Any], data: dict[str, Any]) -> dict[str, Any]:
     """A told tracker gets the data's own parameters, unless its spec or the sweep say otherwise."""
-    if "_target_" in spec or spec["method"] == "wiener":
+    if "_target_" in spec or spec["method"] in YARDSTICKS:
         return spec
     options = option_names(spec["method"])
     told = {
@@ -125,7 +131,10 @@ def _identity(
     paths = [Path(file).expanduser() for file in files if file]
     stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in paths if path.is_file()]
     settings = {key: value for key, value in data.items() if key not in ("train", "cache_dir")}
-    run = [config[key] for key in ("seed", "trials", "search_trials", "compile")]
+    run = [
+        config[key]
+        for key in ("seed", "trials", "batch_size", "search_trials", "compile", "score_from")
+    ]
     text = json.dumps([tracker, settings, known, run, stamps, _code_digest()], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
@@ -133,7 +142,15 @@ def _identity(
 @cache
 def _code_digest() -> str:
     package = Path(__file__).parents[1]
-    folders = ("channel", "data", "frontend", "inference", "numerics", "trackers")
+    folders = (
+        "channel",
+        "data",
+        "frontend",
+        "inference",
+        "numerics",
+        "trackers",
+        "evaluation/yardsticks",
+    )
     sources = [file for folder in folders for file in sorted((package / folder).rglob("*.py"))]
-    sources += [package / "evaluation" / f"{name}.py" for name in ("metrics", "scoring", "wiener")]
+    sources += [package / "evaluation" / f"{name}.py" for name in ("metrics", "scoring")]
     return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()

@@ -2,14 +2,14 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
-from unfolded_bdd.data.dataset import Batch
-from unfolded_bdd.errors import require
+from unfolded_bdd.data.sounding import Batch
+from unfolded_bdd.errors import require, require_count
 from unfolded_bdd.evaluation import metrics
 from unfolded_bdd.frontend.tracker import Tracker
 
@@ -17,22 +17,33 @@ Runner = Callable[[Batch], Any]  # returns an `Estimate`, or just the channel
 Row = dict[str, Any]
 
 
+class Timed(NamedTuple):
+    """The output of a runner that may skip blocks, and times itself without what it is told."""
+
+    channel: torch.Tensor
+    blocks: slice  # that it estimated
+    seconds_per_block: float
+
+
 def runner_for(tracker: Callable[..., Any], known_noise: bool = True) -> Runner:
     """Call one of our trackers, or a user's own, on a batch. Only a genie sees the truth."""
-    ours = isinstance(tracker, Tracker)
 
     def run(batch: Batch) -> Any:
-        told = known_noise or (isinstance(tracker, Tracker) and not tracker.learns)
-        extra = {"H": batch.H} if ours else {}
-        pilots = batch.P if ours else batch.P.expand(-1, batch.Y.shape[1], -1, -1)
-        return tracker(batch.Y, pilots, noise_var=batch.noise_var if told else None, **extra)
+        if not isinstance(tracker, Tracker):
+            pilots = batch.P.expand(*batch.Y.shape[:-2], -1, -1)
+            noise_var = batch.noise_var if known_noise else None
+            return tracker(batch.Y, pilots, noise_var=noise_var, **batch.extras())
+        noise_var = batch.noise_var if known_noise or not tracker.learns else None
+        hinted = tracker.hinted(batch.rx_array, batch.tx_array)
+        return hinted(batch.Y, batch.P, noise_var, H=batch.H, **batch.extras())
 
     return run
 
 
 @torch.no_grad()
-def score(run: Runner, batch: Batch) -> tuple[list[Row], Any]:
-    """One row per trial, and the tracker's output."""
+def score(run: Runner, batch: Batch, first: int = 0) -> tuple[list[Row], Any]:
+    """One row per trial, from its blocks from `first` on, and the tracker's output."""
+    require_count("score_from", first, 0, batch.H.shape[1] - 1)
     start = time.perf_counter()
     output = run(batch)
     channel = torch.as_tensor(getattr(output, "channel", output)).cpu()  # also waits for a GPU
@@ -40,9 +51,14 @@ def score(run: Runner, batch: Batch) -> tuple[list[Row], Any]:
     truth = batch.H.cpu()
     shapes = f"{tuple(channel.shape)}, not {tuple(truth.shape)}"
     require(channel.shape == truth.shape, f"a tracker returned a channel of shape {shapes}")
+    scored, seconds_per_block = slice(first, None), seconds / truth.shape[:2].numel()
+    if isinstance(output, Timed):
+        _, scored, seconds_per_block = output
+    channel, truth = channel[:, scored], truth[:, scored]
 
     def per_trial(name: str) -> torch.Tensor:
         values = torch.as_tensor(getattr(output, name, np.full(len(truth), np.nan)))
+        values = values[:, first:] if first and values.dim() > 1 else values
         return values.cpu().double().reshape(len(truth), -1).mean(1)
 
     columns = {
@@ -50,7 +66,7 @@ def score(run: Runner, batch: Batch) -> tuple[list[Row], Any]:
         "tnrmse": metrics.tnrmse(channel, truth),
         "diverged": metrics.diverged(channel, truth),
         "iterations": per_trial("iterations"),
-        "ms_per_block": torch.full((len(truth),), 1e3 * seconds / truth.shape[:2].numel()),
+        "ms_per_block": torch.full((len(truth),), 1e3 * seconds_per_block),
         "squared_error": metrics.block_norms(channel - truth).square().mean(1)
         / truth[0, 0].numel(),
         "error_variance": per_trial("error_variance"),

@@ -11,6 +11,10 @@ from unfolded_bdd.io.files import writing
 _STYLES = {
     "unfolded": ("#D55E00", "o", "-"),
     "adaptive": ("#AA0055", "*", "-"),
+    "wideband": ("#D55E00", "o", "-"),
+    "sionna_own": ("#009E73", "^", "--"),
+    "sionna_average": ("#0072B2", "s", "-"),
+    "least_squares": ("#777777", "<", "-"),
     "bdd_vamp_em": ("#0072B2", "s", "-"),
     "bdd_vamp": ("#56B4E9", "D", "--"),
     "em_vamp": ("#009E73", "^", "-"),
@@ -33,6 +37,7 @@ LABELS = {
     "power": "Power of an active beam",
     "condition": "Condition number of the pilots",
     "model": "CDL model",
+    "pattern": "Pilot pattern",
     "known_noise": "Noise variance known",
 }
 

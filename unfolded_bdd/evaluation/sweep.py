@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,9 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 from tqdm import tqdm
 
-from unfolded_bdd.data.dataset import Batch, ChannelBatches
+from unfolded_bdd.data.dataset import ChannelBatches
 from unfolded_bdd.data.settings import settings_for
+from unfolded_bdd.data.sounding import Batch
 from unfolded_bdd.errors import require, require_count
 from unfolded_bdd.evaluation import metrics
 from unfolded_bdd.evaluation.engine import make_trainer
@@ -23,7 +25,8 @@ from unfolded_bdd.evaluation.figures import check_figure
 from unfolded_bdd.evaluation.plan import Job, plan, studies_of
 from unfolded_bdd.evaluation.report import write_report
 from unfolded_bdd.evaluation.scoring import Row, Runner, runner_for, score
-from unfolded_bdd.evaluation.wiener import wiener_runner
+from unfolded_bdd.evaluation.yardsticks import YARDSTICKS, build_yardstick
+from unfolded_bdd.evaluation.yardsticks.base import Yardstick
 from unfolded_bdd.io.files import reading, require_version, write_json
 from unfolded_bdd.io.results import RESULT_VERSION
 from unfolded_bdd.loading import load_tracker
@@ -32,19 +35,23 @@ from unfolded_bdd.loading import load_tracker
 class _Scorer(LightningModule):
     """Collects one row per trial, and how the error and parameters change from block to block."""
 
-    def __init__(self, run: Runner, tracker: object) -> None:
+    def __init__(self, run: Runner, tracker: object, first: int) -> None:
         super().__init__()
         self.run, self.tracker = run, tracker  # as a submodule, the tracker follows the device
+        self.first = first
         self.rows: list[Row] = []
         self.traces: dict[str, list[Tensor]] = defaultdict(list)
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
-        rows, output = score(self.run, batch)
+        rows, output = score(self.run, batch, self.first)
         self.rows += rows
         channel = torch.as_tensor(getattr(output, "channel", output)).to(batch.H.device)
         traces = {"nrmse": metrics.block_errors(channel, batch.H), "truth": batch.truth}
         for name, values in {**getattr(output, "parameters", {}), **traces}.items():
-            self.traces[name].append(torch.as_tensor(values).cpu().double())
+            values = torch.as_tensor(values).cpu().double()
+            if batch.subcarriers and name != "truth" and values.dim() == 3:  # one per subcarrier
+                values = values.transpose(1, 2).flatten(0, 1)
+            self.traces[name].append(values)
 
     def result(self) -> dict[str, Any]:
         traces = {}
@@ -119,8 +126,8 @@ def _build(spec: dict[str, Any], compile: bool) -> Any:
             callable(tracker), f"{spec['_target_']} must build a callable: tracker(Y, P, noise_var)"
         )
         return tracker
-    if spec["method"] == "wiener":
-        return None
+    if spec["method"] in YARDSTICKS:
+        return build_yardstick(**spec)
     return load_tracker(**{"compile": compile and spec["method"] == "unfolded", **spec})
 
 
@@ -130,11 +137,11 @@ def _run_job(job: Job, config: Mapping[str, Any], trainer: Trainer) -> dict[str,
         batches = ChannelBatches(settings, config["seed"], split, trials, config["batch_size"])
         tracker = _build(spec, config["compile"])
         run = (
-            wiener_runner(batches.source)
-            if tracker is None
+            partial(tracker.run, batches, first=config["score_from"])
+            if isinstance(tracker, Yardstick)
             else runner_for(tracker, job.known_noise)
         )
-        scorer = _Scorer(run, tracker)
+        scorer = _Scorer(run, tracker, config["score_from"])
         trainer.test(scorer, DataLoader(batches, batch_size=None), verbose=False)
         return scorer
 

@@ -1,7 +1,7 @@
 """Check what a caller hands to a tracker, and bring it to one layout."""
 
-import cmath
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +9,21 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.errors import InputError, require
+from unfolded_bdd.frontend.arrays import Array, cast_to, is_finite, numbers, per_block, real_numbers
+from unfolded_bdd.numerics.trees import map_tensors, select
 
-Array = Any  # a NumPy array, a torch tensor, or anything NumPy can convert
 MAX_SIDE = 4096  # antennas or pilots; work and memory grow with their square
+MAX_SUBCARRIERS = 16384  # five of the widest 5G carriers
+_TOO_LARGE = f"Y or P has over {MAX_SIDE} antennas or pilots, the limit"
+
+Frequencies = tuple[float, ...]
 
 
 class Inputs(NamedTuple):
     """Tensors that lead with [trial, time], or with [trial] for one block.
 
-    Those axes have length 1 in `pilots` where the pilots are shared.
+    With `subcarriers`, a subcarrier axis follows. The leading axes have length 1 in `pilots` where
+    the pilots are shared.
     """
 
     received: Tensor  # complex [..., rx, pilot]
@@ -25,133 +31,120 @@ class Inputs(NamedTuple):
     noise_std: Tensor | None  # an amplitude, whose range float32 holds where a variance's may not
     missing: Tensor
     truth: Tensor | None  # complex [..., rx, tx]
+    subcarriers: Frequencies | None = None
 
     def at(self, block: int) -> "Inputs":
         """One block of a sequence."""
-        return Inputs(*(x if x is None else x[:, block % x.shape[1]] for x in self))  # type: ignore[arg-type]
+        return self.map(lambda x: x[:, block % x.shape[1]])
+
+    def trials(self, rows: Tensor) -> "Inputs":
+        """Some of the trials."""
+        return self.map(lambda x: select(x, rows))
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Inputs":
+        """Apply `function` to each tensor."""
+        tensors: Any = map_tensors(function, tuple(self[:-1]))
+        return Inputs._make([*tensors, self.subcarriers])
 
 
 def check_inputs(
     arrays: dict[str, Array], sequence: bool, device: torch.device
 ) -> tuple[Inputs, bool]:
-    """Validate the arrays Y, P, noise_var, missing and H; also say whether Y has a trial axis."""
-    received = _numbers("Y", arrays["Y"], device)
-    axes = ("trial", "time") if sequence else ("trial",)
+    """Validate a call's arrays, named as its arguments; also say whether Y has a trial axis."""
+    received = numbers("Y", arrays["Y"], device)
+    wideband = arrays["subcarriers"] is not None
+    axes = ("trial", *["time"] * sequence, *["subcarrier"] * wideband)
     layout = f"[{', '.join(axes)}, {{}}] (the trial axis is optional)"
     shape = tuple(received.shape)
     batched = len(shape) == len(axes) + 2
     if not (batched or len(shape) == len(axes) + 1) or 0 in shape:
-        raise InputError(f"Y must be {layout.format('rx, pilot')}, got shape {shape}")
+        extra = len(shape) == len(axes) + 3 and not wideband
+        hint = "; a subcarrier axis needs subcarriers=" if extra else ""
+        raise InputError(f"Y must be {layout.format('rx, pilot')}, got shape {shape}{hint}")
+    subcarriers = check_frequencies(arrays["subcarriers"], shape[-3]) if wideband else None
     double = received.dtype in (torch.float64, torch.complex128)
-    received = _cast(received, torch.complex128 if double else torch.complex64, received.device)
+    received = cast_to(received, torch.complex128 if double else torch.complex64, received.device)
     received = received if batched else received[None]
     lead, (rx, count) = received.shape[:-2], shape[-2:]
 
-    pilots = _cast(_numbers("P", arrays["P"], device), received.dtype, received.device)
-    given = tuple(pilots.shape)
-    if len(given) < received.dim():
-        pilots = pilots[(None,) * (received.dim() - len(given))]
-    fits = 2 <= len(given) <= received.dim() and given[-1] == count and given[-2] > 0
-    if not fits or any(n not in (1, m) for n, m in zip(pilots.shape, lead, strict=False)):
-        raise InputError(
-            f"P has shape {given}, which does not fit Y of shape {shape}: P must be "
-            f"{layout.format('tx, pilot')} or one [tx, pilot] matrix, with {count} pilots"
-        )
-
-    if max(rx, count, given[-2]) > MAX_SIDE:
-        raise InputError(
-            f"Y {shape} or P {given} has over {MAX_SIDE} antennas or pilots, the limit"
-        )
-
+    require(max(rx, count) <= MAX_SIDE, _TOO_LARGE)
+    pilots = _pilots(arrays["P"], received, shape, layout)
     if arrays["missing"] is None:
         missing = torch.zeros(lead, dtype=torch.bool, device=received.device)
     else:
-        flags = _per_block("missing", arrays["missing"], lead)
+        flags = per_block("missing", arrays["missing"], lead, wideband, batched)
         require(np.isin(flags, (0, 1)).all(), "missing must hold only true and false, or 1 and 0")
         missing = torch.as_tensor(flags != 0, device=received.device)
         received = torch.where(missing[..., None, None], 0, received)
-        if not _is_finite(pilots):
+        if not is_finite(pilots):
             pilots = torch.where(missing[..., None, None], 0, pilots)
-    _require_finite("Y", received)
-    _require_finite("P", pilots)
+    _require_finite("Y", received, sequence)
+    _require_finite("P", pilots, sequence)
 
     truth = None
     if arrays["H"] is not None:
-        truth = _numbers("H", arrays["H"], device).to(received)
-        wanted = (*shape[:-2], rx, given[-2])
+        truth = numbers("H", arrays["H"], device).to(received)
+        wanted = (*shape[:-2], rx, pilots.shape[-2])
         require(truth.shape == wanted, f"H must have shape {wanted}, got {tuple(truth.shape)}")
-        _require_finite("H", truth)
         truth = truth if batched else truth[None]
-    noise_std = _noise_std(arrays["noise_var"], received)
-    return Inputs(received, pilots, noise_std, missing, truth), batched
+        _require_finite("H", truth, sequence)
+    noise_std = _noise_std(arrays["noise_var"], received, wideband, batched)
+    return Inputs(received, pilots, noise_std, missing, truth, subcarriers), batched
 
 
-def _numbers(name: str, value: Array, device: torch.device) -> Tensor:
-    if isinstance(value, Tensor):
-        return value.resolve_conj() if value.is_conj() else value
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise InputError(f"{name} is not a rectangular array") from error
-    if array.dtype.kind not in "biufc":
-        raise InputError(f"{name} must hold numbers, got {array.dtype} values")
-    double = array.dtype.kind in "fc" and array.real.dtype.itemsize >= 8
-    native = np.require(array, np.complex128 if double else np.complex64, ["C", "W"])
-    return torch.from_numpy(native if min(native.strides, default=0) >= 0 else native.copy()).to(
-        device
+def check_frequencies(subcarriers: Array, count: int) -> Frequencies:
+    """Validate the frequencies of `count` subcarriers."""
+    values = real_numbers("subcarriers", subcarriers)
+    require(
+        values.size == count == max(values.shape, default=1),
+        f"subcarriers must list the frequency of each of the {count} subcarriers, on the axis "
+        f"before the antennas; got shape {values.shape}",
     )
+    require(count <= MAX_SUBCARRIERS, f"there are over {MAX_SUBCARRIERS} subcarriers, the limit")
+    frequencies = tuple(values.ravel().tolist())
+    require(all(map(math.isfinite, frequencies)), "subcarriers holds NaN or infinite values")
+    require(len(set(frequencies)) == count, "subcarriers holds the same frequency twice")
+    return frequencies
 
 
-def _cast(values: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`to`, without its cost when there is nothing to do; that matters at batch 1."""
-    return values if (values.dtype, values.device) == (dtype, device) else values.to(device, dtype)
-
-
-def _per_block(name: str, value: Array, lead: torch.Size) -> np.ndarray:
-    """Spread a scalar, per-trial or per-block value over the leading axes."""
-    array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
-    real = array.dtype.kind in "biuf" or (array.dtype.kind == "c" and not array.imag.any())
-    require(real, f"{name} must hold real numbers")
-    given = array.shape
-    while array.ndim > len(lead) and array.shape[-1] == 1:
-        array = array[..., 0]
-    if array.ndim == 1 and len(lead) == 2 and len(array) == lead[0] > 1:
-        require(
-            lead[0] != lead[1],
-            f"{name} of shape {given} could be per trial or per block: "
-            f"give it the shape ({lead[0]}, 1) or (1, {lead[1]})",
-        )
-        array = array[:, None]
-    try:
-        return np.broadcast_to(array.real, lead).astype(np.float64)
-    except ValueError:
+def _pilots(P: Array, received: Tensor, shape: tuple[int, ...], layout: str) -> Tensor:
+    """P with as many axes as `received`. None is one pilot per port."""
+    if P is None:
+        pilots = torch.eye(shape[-1], dtype=received.dtype, device=received.device)
+    else:
+        pilots = cast_to(numbers("P", P, received.device), received.dtype, received.device)
+    given, absent = tuple(pilots.shape), received.dim() - pilots.dim()
+    if absent > 0:
+        pilots = pilots[(None,) * absent]
+    # One leading axis of three could be time or subcarrier.
+    fits = (len(given) == 2 or absent in (0, 1)) and given[-1] == shape[-1] and given[-2] > 0
+    if not fits or any(
+        n not in (1, m) for n, m in zip(pilots.shape, received.shape[:-2], strict=False)
+    ):
         raise InputError(
-            f"{name} has shape {given}; it must be one value, one per trial, or one per block "
-            f"of shape {tuple(lead)}"
-        ) from None
+            f"P has shape {given}, which does not fit Y of shape {shape}: P must be "
+            f"{layout.format('tx, pilot')} or one [tx, pilot] matrix, with {shape[-1]} pilots"
+        )
+    require(given[-2] <= MAX_SIDE, _TOO_LARGE)
+    return pilots
 
 
-def _noise_std(noise_var: Array, received: Tensor) -> Tensor | None:
+def _noise_std(noise_var: Array, received: Tensor, wideband: bool, batched: bool) -> Tensor | None:
     if noise_var is None:
         return None
     lead = received.shape[:-2]
     like: dict[str, Any] = {"dtype": received.dtype.to_real(), "device": received.device}
     if isinstance(noise_var, float) and 0 <= noise_var < math.inf:  # the streaming fast path
         return torch.full(lead, math.sqrt(noise_var), **like)
-    values = _per_block("noise_var", noise_var, lead)
+    values = per_block("noise_var", noise_var, lead, wideband, batched)
     require((np.isfinite(values) & (values >= 0)).all(), "noise_var must be finite and at least 0")
     return torch.as_tensor(np.sqrt(values), **like)
 
 
-def _is_finite(values: Tensor) -> bool:
-    """A finite sum proves it, cheaply; a sum that is not finite may only have overflowed."""
-    return cmath.isfinite(values.sum().item()) or bool(values.isfinite().all())
-
-
-def _require_finite(name: str, values: Tensor) -> None:
-    if not _is_finite(values):
+def _require_finite(name: str, values: Tensor, sequence: bool) -> None:
+    if not is_finite(values):
         where = (~values.isfinite()).nonzero()
-        block = f", first in block {int(where[0, 1])}" if values.dim() == 4 else ""
+        block = f", first in block {int(where[0, 1])}" if sequence else ""
         raise InputError(
             f"{name} holds NaN or infinite values{block} of trial {int(where[0, 0])} (counting "
             "from 0)" + ("; mark lost blocks with `missing`" if name != "H" else "")

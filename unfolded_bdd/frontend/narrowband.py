@@ -11,7 +11,7 @@ from unfolded_bdd.frontend.block import Block, Pilots, Sounding, normalise, soun
 from unfolded_bdd.frontend.inputs import Inputs
 from unfolded_bdd.frontend.level import Level, at_unit_length, initial_level
 from unfolded_bdd.frontend.noise import FIRST_NOISE_PASSES, learn_noise
-from unfolded_bdd.frontend.records import Estimate, Memory, State
+from unfolded_bdd.frontend.records import Estimate, Memory, State, map_fields
 from unfolded_bdd.frontend.tracker import OwnOptions, Tracked, Tracker
 from unfolded_bdd.inference.evidence import NoiseEvidence
 from unfolded_bdd.numerics.planes import as_planes, to_complex, trial_mean
@@ -57,6 +57,25 @@ class NarrowbandTracker(Tracker[OwnOptions, Memory], Generic[OwnOptions, Pilots,
     def advance(self, block: Block[Pilots], memory: Memory) -> Update[Memory]:
         """Estimate one block."""
         raise NotImplementedError
+
+    def arrange(self, inputs: Inputs) -> Inputs:
+        """Each subcarrier becomes a trial of its own."""
+        if inputs.subcarriers is None:
+            return inputs
+        axis, both = inputs.missing.dim() - 1, (len(inputs.missing), len(inputs.subcarriers))
+
+        def fold(values: Tensor) -> Tensor:
+            values = values.movedim(axis, 1)
+            shared = values.shape[:2] == (1, 1)
+            return (values if shared else values.expand(*both, *values.shape[2:])).flatten(0, 1)
+
+        return inputs.map(fold)._replace(subcarriers=None)
+
+    def restore(self, estimate: Estimate, inputs: Inputs) -> Estimate:
+        if inputs.subcarriers is None:
+            return estimate
+        axis, both = inputs.missing.dim() - 1, (len(inputs.missing), len(inputs.subcarriers))
+        return map_fields(lambda values: values.unflatten(0, both).movedim(1, axis), estimate)
 
     def run_block(self, inputs: Inputs, state: State[Memory] | None) -> Tracked[Memory]:
         state = None if state is None else self.fit_state(state, inputs)

@@ -5,7 +5,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
-from unfolded_bdd.frontend.inputs import Array
+from unfolded_bdd.frontend.arrays import Array
 from unfolded_bdd.frontend.level import Level
 
 Memory = TypeVar("Memory")

@@ -17,10 +17,12 @@ PRESETS = {  # layouts of H
     "sionna_ofdm": ("batch", "rx", "rx_ant", "tx", "tx_ant", "time", "subcarrier"),
     "quadriga": ("rx", "tx", "path", "snapshot"),
     "matlab": ("time", "path", "tx", "rx"),
+    "matlab_ofdm": ("subcarrier", "symbol", "rx", "tx"),
 }
-TRIAL_AXES = ("trial", "receiver", "transmitter", "subcarrier")  # all tracked independently
+TRIAL_AXES = ("trial", "receiver", "transmitter", "subcarrier")  # but see `Layout.joint`
 _KNOWN = (*TRIAL_AXES, "time", "rx", "tx", "pilot", "path")
-_SYNONYMS = {"batch": "trial", "snapshot": "time", "block": "time", "rx_ant": "rx", "tx_ant": "tx"}
+_SYNONYMS = {"batch": "trial", "rx_ant": "rx", "tx_ant": "tx"}
+_SYNONYMS |= dict.fromkeys(("snapshot", "block", "symbol"), "time")
 
 
 class Layout(NamedTuple):
@@ -28,18 +30,25 @@ class Layout(NamedTuple):
 
     names: dict[str, Names]
     sizes: dict[str, int]
+    joint: bool = False  # the subcarriers keep an axis of their own, after time
+
+    def block_axes(self) -> Names:
+        """The axes between the trial's and the matrix's."""
+        return ("time", "subcarrier") if self.joint else ("time",)
 
     def trial_axes(self) -> Names:
         """The axes that are folded into trials, in the order of the output."""
-        return tuple(name for name in TRIAL_AXES if name in self.sizes)
+        return tuple(
+            name for name in TRIAL_AXES if name in self.sizes and name not in self.block_axes()
+        )
 
     def arrange(self, array: np.ndarray, names: Names, matrix: Names = ()) -> np.ndarray:
-        """Sum the paths and reorder to [trial, time, *matrix]. Shared axes keep length 1."""
+        """Sum the paths and reorder to [trial, *block axes, *matrix]. Shared axes stay 1 long."""
         if "path" in names:
             array = array.sum(names.index("path"))
             names = tuple(name for name in names if name != "path")
         trials = self.trial_axes()
-        order = (*trials, "time", *matrix)
+        order = (*trials, *self.block_axes(), *matrix)
         absent = tuple(name for name in order if name not in names)
         array = array.reshape(array.shape + (1,) * len(absent))
         array = array.transpose([(names + absent).index(name) for name in order])
@@ -49,11 +58,10 @@ class Layout(NamedTuple):
         return np.ascontiguousarray(array.reshape(-1, *rest))
 
 
-def orders(axes: Any) -> dict[str, Names]:
+def orders(axes: Any, wideband: bool = False) -> dict[str, Names]:
     """The full axis order of Y, P and H that the `axes` option stands for."""
-    result: dict[str, Names] = {
-        key: ("trial", "time", *matrix) for key, matrix in MATRIX_AXES.items()
-    }
+    lead = ("trial", "time", "subcarrier") if wideband else ("trial", "time")
+    result: dict[str, Names] = {key: (*lead, *matrix) for key, matrix in MATRIX_AXES.items()}
     if isinstance(axes, Mapping):
         for key, value in axes.items():
             require_choice("a key of axes", key, MATRIX_AXES)
@@ -91,13 +99,16 @@ def _check(names: Names, matrix: Names) -> Names:
     return names
 
 
-def find_layouts(shapes: Mapping[str, tuple[int, ...]], axes: Any, matlab: bool) -> list[Layout]:
+def find_layouts(
+    shapes: Mapping[str, tuple[int, ...]], axes: Any, matlab: bool, wideband: bool = False
+) -> list[Layout]:
     """Every way to name the axes under which the arrays agree with each other.
 
     Layouts that leave out only what the docs allow come first, with MATLAB's dropped trailing
-    axes. Only if there is none are other squeezed axes considered.
+    axes. Only if there is none are other squeezed axes considered. With `wideband`, the default
+    order has a subcarrier axis.
     """
-    order = orders(axes)
+    order = orders(axes, wideband)
     for squeezed in (False, True):
         named = axes is not None
         options = [_readings(k, order[k], s, matlab, named, squeezed) for k, s in shapes.items()]
@@ -122,7 +133,8 @@ def _readings(
         return
     whole = [order]
     if key == "P" or not named:
-        whole.append(tuple(name for name in order if name not in TRIAL_AXES))
+        optional = TRIAL_AXES if named else ("trial",)
+        whole.append(tuple(name for name in order if name not in optional))
     if key == "P":
         whole.append(tuple(name for name in order if name in MATRIX_AXES["P"]))
     for names in whole:
@@ -148,7 +160,7 @@ def _agree(names: dict[str, Names], shapes: Mapping[str, tuple[int, ...]]) -> La
 
 
 def arrange_per_block(name: str, array: np.ndarray, layout: Layout, matlab: bool) -> np.ndarray:
-    """Bring one value, one per trial or one per block to [trial or 1, time or 1]."""
+    """Bring one value, or one per trial, block or subcarrier, to the leading axes."""
     lead = [
         a for a in layout.names.get("Y", layout.names.get("H", ())) if a in (*TRIAL_AXES, "time")
     ]
@@ -161,6 +173,8 @@ def arrange_per_block(name: str, array: np.ndarray, layout: Layout, matlab: bool
         for names in combinations(lead, values.ndim)
         if values.shape == tuple(layout.sizes[axis] for axis in names)
     ]
+    if layout.joint:  # as in Python, a shape that fits trials or blocks means those
+        fits = [names for names in fits if "subcarrier" not in names] or fits
     if len(fits) != 1:
         wanted = ", ".join(f"{axis}={layout.sizes[axis]}" for axis in lead)
         problem = "could be per trial or per block" if fits else "fits neither trials nor blocks"

@@ -1,6 +1,6 @@
 """Save and restore the state of a streaming tracker."""
 
-from typing import Any, get_type_hints
+from typing import Any, get_args, get_origin, get_type_hints
 
 from torch import Tensor
 
@@ -38,6 +38,8 @@ def load_state(path: PathLike) -> State:
                 require(plain.isfinite().all(), f"{path} holds NaN or infinite values")
                 require(len(plain) == shape[0], f"{path} holds arrays of mismatched shapes")
                 return plain
+            if get_origin(kind) is tuple:
+                return tuple(rebuild(get_args(kind)[0], item) for item in plain)
             return kind(*(rebuild(t, plain[name]) for name, t in get_type_hints(kind).items()))
 
         level = rebuild(Level, content["level"])
@@ -50,4 +52,4 @@ def _to_plain(value: Any) -> Any:
         return value.detach().cpu().clone()
     if hasattr(value, "_asdict"):
         return {name: _to_plain(field) for name, field in value._asdict().items()}
-    return value
+    return tuple(map(_to_plain, value)) if isinstance(value, tuple) else value

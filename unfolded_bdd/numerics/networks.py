@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 _WIDTH = 32
+_GENTLE = 0.4  # so that all conditions together move a weight about as fast as its own training
 
 
 class Perceptron(nn.Module):
@@ -24,3 +25,34 @@ class Perceptron(nn.Module):
             nn.functional.linear(x, self.inner.to(x), self.inner_bias.to(x))
         )
         return nn.functional.linear(hidden, self.outer.to(x), self.outer_bias.to(x))
+
+
+class MapPerceptron(nn.Module):
+    """One hidden layer that acts on each point of maps [trial, feature, ...] alike.
+
+    Its weights are a linear function of a trial's conditions. That lets a narrow network behave
+    quite differently from one kind of input to another, at no cost per point. The features come
+    first because contiguous maps are several times faster.
+    """
+
+    def __init__(self, inputs: int, conditions: int, outputs: int, width: int = _WIDTH) -> None:
+        super().__init__()
+        start = [weight.detach() for weight in Perceptron(inputs, outputs, width).parameters()]
+        self.shapes = [(len(weight), weight[0].numel()) for weight in start]
+        self.weights = nn.Parameter(torch.cat([weight.flatten() for weight in start]))
+        self.modulation = nn.Parameter(torch.zeros(conditions, len(self.weights)))
+
+    def forward(self, maps: Tensor, conditions: Tensor, offset: Tensor | None = None) -> Tensor:
+        """`conditions` is [trial, n]; `offset` is added to the hidden units."""
+        trials, _, *points = maps.shape
+        flat = torch.addmm(
+            self.weights.to(maps), conditions, self.modulation.to(maps), alpha=_GENTLE
+        )
+        parts = flat.split([rows * columns for rows, columns in self.shapes], 1)
+        inner, inner_bias, outer, outer_bias = (
+            part.view(trials, *shape) for part, shape in zip(parts, self.shapes, strict=True)
+        )
+        hidden = torch.baddbmm(inner_bias, inner, maps.flatten(2))
+        if offset is not None:
+            hidden = hidden.view(trials, -1, *points).add_(offset).flatten(2)
+        return torch.baddbmm(outer_bias, outer, hidden.relu_()).view(trials, -1, *points)

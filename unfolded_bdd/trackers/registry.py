@@ -17,6 +17,7 @@ from unfolded_bdd.trackers import (
     kf_ml,
     sbl,
     vamp,
+    wideband,
 )
 from unfolded_bdd.trackers.birth_death import BddMemory
 from unfolded_bdd.trackers.options import ForgettingOptions, IterationOptions, StoppingOptions
@@ -37,6 +38,7 @@ METHODS = {
     "bdd_vamp": Method(bdd_vamp.BddVamp, bdd_vamp.BddVampOptions, BddMemory),
     "unfolded": Method(bdd_vamp_em.BddVampEm, bdd_vamp_em.UnfoldedOptions, BddMemory, True),
     "adaptive": Method(adaptive.Adaptive, adaptive.AdaptiveOptions, adaptive.AdaptiveMemory, True),
+    "wideband": Method(wideband.Wideband, wideband.WidebandOptions, wideband.WidebandMemory, True),
     "em_vamp": Method(em_vamp.EmVamp, IterationOptions, None),
     "vamp": Method(vamp.Vamp, vamp.VampOptions, SparseParameters),
     "amp_si": Method(amp_si.AmpSi, amp_si.AmpOptions, amp_si.AmpMemory),

@@ -6,9 +6,10 @@ from typing import Any
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader
 
-from unfolded_bdd.data.dataset import Batch, ChannelBatches
+from unfolded_bdd.data.dataset import ChannelBatches
 from unfolded_bdd.data.settings import SPLITS, settings_for
-from unfolded_bdd.errors import require
+from unfolded_bdd.data.sounding import Batch
+from unfolded_bdd.errors import require, require_count
 
 _SCORING_BATCH = 25
 
@@ -17,11 +18,20 @@ class ChannelData(LightningDataModule):
     """Training trials are new in every epoch; validation and test trials are fixed."""
 
     def __init__(
-        self, data: Mapping[str, Any], seed: int, trials: Mapping[str, int], batch_size: int
+        self,
+        data: Mapping[str, Any],
+        seed: int,
+        trials: Mapping[str, int],
+        batch_size: int,
+        interleave: int = 1,
     ) -> None:
         super().__init__()
         require(isinstance(trials, Mapping), "trials is a section: set trials.train=N")
-        sizes = dict.fromkeys(SPLITS, _SCORING_BATCH) | {"train": batch_size}
+        # Each batch has one entry of a mix, so a mix needs many of them.
+        scoring = batch_size if data.get("mix") else _SCORING_BATCH
+        sizes = dict.fromkeys(SPLITS, scoring) | {"train": batch_size}
+        require_count("interleave", interleave)
+        self.interleave = interleave
         self.sets = {
             split: ChannelBatches(
                 settings_for(data, split), seed, split, trials[split], sizes[split]
@@ -30,9 +40,9 @@ class ChannelData(LightningDataModule):
         }
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        """Called at every epoch, which lets a resumed run draw what an unbroken one would."""
+        """Lists of batches. A call in every epoch lets a resumed run draw as an unbroken one."""
         self.sets["train"].epoch = self.trainer.current_epoch if self.trainer else 0
-        return DataLoader(self.sets["train"], batch_size=None)
+        return DataLoader(self.sets["train"], self.interleave, collate_fn=list)
 
     def val_dataloader(self) -> DataLoader[Batch]:
         return DataLoader(self.sets["validation"], batch_size=None)

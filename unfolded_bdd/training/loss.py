@@ -5,41 +5,64 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unfolded_bdd.data.dataset import Batch
+from unfolded_bdd.data.sounding import Batch
+from unfolded_bdd.frontend.inputs import Inputs
 from unfolded_bdd.frontend.tracker import Tracker
-from unfolded_bdd.numerics.planes import abs2, trial_mean
+from unfolded_bdd.numerics.planes import abs2
 from unfolded_bdd.numerics.trees import map_tensors
 
 _EARLY_LAYERS = 0.1  # keeps every shorter stack usable
 _CALIBRATION = 0.02  # keeps the reported error variance honest
+_NOISE = 0.1  # the same for the noise variance, in batches where the tracker is not told it
 
 
-def window_losses(tracker: Tracker, batch: Batch, window: int) -> Iterator[Tensor]:
+def arranged(tracker: Tracker, batch: Batch) -> tuple[Tracker, Inputs, Tensor]:
+    """The tracker with the batch's hints, and the inputs and channels as `run_block` sees them."""
+    tracker = tracker.hinted(batch.rx_array, batch.tx_array)
+    arrays = batch.Y, batch.P, batch.noise_var, batch.missing, None
+    inputs = tracker.arrange(
+        tracker.check(*arrays, True, batch.subcarriers)[0]._replace(truth=batch.H)
+    )
+    assert inputs.truth is not None
+    return tracker, inputs._replace(truth=None), inputs.truth
+
+
+def window_losses(
+    tracker: Tracker, batch: Batch, window: int, told: bool = True
+) -> Iterator[Tensor]:
     """Yield one loss per `window` blocks. No graph outlives its window.
 
     The main term is ln(TNRMSE) of each trial, so that a decibel counts the same at every SNR.
     """
-    inputs, _ = tracker.check(batch.Y, batch.P, batch.noise_var, None, None, sequence=True)
     state = None
+    tracker, inputs, channels = arranged(tracker, batch)
+    assert inputs.noise_std is not None
+    log_noise = 2 * inputs.noise_std.flatten(1)[:, :1].log()
+    if not told:
+        inputs = inputs._replace(noise_std=None)
     for blocks in torch.arange(batch.Y.shape[1]).split(window):
-        truth = batch.H[:, blocks]
-        unit = truth.abs().flatten(1).amax(1).view(-1, 1, 1)
+        truth = channels[:, blocks].flatten(2)
+        unit = truth.abs().flatten(1).amax(1, keepdim=True)
         seen = unit > 0  # a window of zeros has no normalised error
         unit = torch.where(seen, unit, 1)
-        errors, ratios, variances = [], [], []
+        errors, ratios, variances, noises = [], [], [], []
         for target, t in zip(truth.unbind(1), blocks.tolist(), strict=True):
             estimate, state, earlier = tracker.run_block(inputs.at(t), state)
-            means = *earlier, estimate.channel
-            error = torch.stack([trial_mean(abs2((mean - target) / unit)) for mean in means])
-            size = trial_mean(abs2(target / unit))
+            means = torch.stack([*earlier, estimate.channel]).flatten(2)
+            error = abs2((means - target) / unit).mean(-1, keepdim=True)
+            size = abs2(target / unit).mean(-1, keepdim=True)
             errors.append(error[-1].detach())
             ratios.append(((error + 1e-12) / (size + 1e-4)).sqrt() * (size > 0))
-            variances.append(trial_mean(estimate.error_variance) / unit[..., None].square())
+            variances.append(estimate.error_variance.flatten(1).mean(1, keepdim=True) / unit**2)
+            if not told:
+                noises.append((estimate.parameters["noise_var"][:, None] + 1e-60).log() - log_noise)
 
         *early, last = (torch.stack(ratios).mean(0) + 1e-6).log()
         reported, actual = (torch.stack(values).mean(0) + 1e-12 for values in (variances, errors))
         loss = last + _CALIBRATION * (reported / actual).log().square()
+        if noises:
+            loss = loss + _NOISE * (torch.stack(noises).square() + 1).sqrt().mean(0).sub(1)
         if early:
             loss = loss + _EARLY_LAYERS * torch.stack(early).mean(0)
-        yield (loss * seen[..., None]).mean()
+        yield (loss * seen).mean()
         state = map_tensors(Tensor.detach, state)

@@ -1,12 +1,14 @@
 """The LightningModule: trains a tracker, and scores it beside the analytic benchmark."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 import torch
 from lightning.pytorch import LightningModule
 
-from unfolded_bdd.data.dataset import Batch
+from unfolded_bdd.data.settings import generator
+from unfolded_bdd.data.sounding import Batch
 from unfolded_bdd.errors import require_count, require_number
 from unfolded_bdd.evaluation.scoring import Row, runner_for, score, summarise
 from unfolded_bdd.frontend.tracker import Tracker
@@ -29,6 +31,7 @@ class TrackerModule(LightningModule):
         self.tracker, self.config, self.settings = tracker, config, config["optimiser"]
         require_count("optimiser.window", self.settings["window"])
         require_number("optimiser.decay", self.settings["decay"], 0, 1, above=True)
+        require_number("unknown_noise", config["unknown_noise"], 0, 1)
         for name in ("learning_rate", "clip"):
             require_number(f"optimiser.{name}", self.settings[name], 0, above=True)
         self.benchmark_method, self._run_benchmark = benchmark.method, runner_for(benchmark)
@@ -40,14 +43,14 @@ class TrackerModule(LightningModule):
         weights = [weight for weight in self.parameters() if weight.requires_grad]
         return torch.optim.Adam(weights, self.settings["learning_rate"], betas=(0.9, 0.99))
 
-    def training_step(self, batch: Batch, batch_index: int) -> None:
+    def training_step(self, batches: list[Batch], batch_index: int) -> None:
         optimiser: Any = self.optimizers()
         # The rate depends on the epoch alone, so raising max_epochs continues the same run.
         progress = self.current_epoch + batch_index / self.trainer.num_training_batches
         rate = self.settings["learning_rate"] * self.settings["decay"] ** progress
         optimiser.param_groups[0]["lr"] = rate * min(1, (self.global_step + 10) / 50)
         losses = []
-        for loss in window_losses(self.tracker, batch, self.settings["window"]):
+        for loss in _in_turn([self._losses(batch) for batch in batches]):
             optimiser.zero_grad()
             self.manual_backward(loss)
             if not torch.nn.utils.clip_grad_norm_(
@@ -75,6 +78,11 @@ class TrackerModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(describe(self.tracker, self.config))
 
+    def _losses(self, batch: Batch) -> Iterator[torch.Tensor]:
+        draw = generator(self.config["seed"], self.current_epoch, int(batch.trial[0]), "told")
+        told = draw.random() >= self.config["unknown_noise"]
+        return window_losses(self.tracker, batch, self.settings["window"], told)
+
     def _score(self, split: str, batch: Batch) -> None:
         key = split, int(batch.trial[0])
         if key not in self._benchmark_rows:  # it does not train, so once is enough
@@ -99,3 +107,12 @@ class TrackerModule(LightningModule):
         )
         self.log(f"{split}/tnrmse_db", own["tnrmse_db"], prog_bar=True)
         self.log(f"{split}/analytic_tnrmse_db", benchmark["tnrmse_db"])
+
+
+def _in_turn(streams: list[Iterator[torch.Tensor]]) -> Iterator[torch.Tensor]:
+    """One item of each stream after another, each made only when it is asked for."""
+    while streams:
+        stream = streams.pop(0)
+        if (item := next(stream, None)) is not None:
+            streams.append(stream)
+            yield item

@@ -7,13 +7,17 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from unfolded_bdd.data.dataset import Batch
+from unfolded_bdd.data.sounding import Batch
 from unfolded_bdd.evaluation import metrics
 from unfolded_bdd.evaluation.diagnostics import beams_figure, parameters_figure
+from unfolded_bdd.evaluation.scoring import runner_for
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.inference.bdd.mixture import BddParameters
+from unfolded_bdd.numerics.trees import map_tensors
 from unfolded_bdd.trackers.adaptive import Adaptive
 from unfolded_bdd.trackers.bdd_vamp_em import BddVampEm
+from unfolded_bdd.trackers.wideband import Wideband
+from unfolded_bdd.training.loss import arranged
 
 _TRIALS = 8
 
@@ -45,14 +49,15 @@ class Monitor(Callback):
             return
         tracker, writer, step = pl_module.tracker, trainer.logger.experiment, trainer.global_step
         assert isinstance(tracker, Tracker)
-        batch = Batch(*(field[:_TRIALS] for field in batch))
-        estimate = tracker(batch.Y, batch.P, batch.noise_var)
+        batch = map_tensors(lambda field: field[:_TRIALS], batch)
+        estimate = runner_for(tracker)(batch)
 
         scalars = {f"learned/{name}": value for name, value in learned_scalars(tracker).items()}
         for layer, error in enumerate(_layer_errors(tracker, batch), 1):
             scalars[f"layer_error_db/{layer}"] = error
-        late = batch.Y.shape[1] // 2
-        for name, truth in zip(BddParameters._fields, batch.truth.unbind(-1), strict=True):
+        late, modelled = batch.Y.shape[1] // 2, "alpha" in estimate.parameters
+        truths = zip(BddParameters._fields, batch.truth.unbind(-1), strict=True)
+        for name, truth in truths if modelled else ():
             scalars[f"bdd/{name}/estimate"] = float(estimate.parameters[name][:, late:].mean())
             if not truth.isnan().all():
                 scalars[f"bdd/{name}/truth"] = float(truth[:, late:].nanmean())
@@ -62,10 +67,17 @@ class Monitor(Callback):
             if weight.requires_grad and weight.dim() > 1:
                 writer.add_histogram(f"weights/{name}", weight, step)
 
-        traces = {name: value.mean(0).cpu().numpy() for name, value in estimate.parameters.items()}
-        figure = parameters_figure({tracker.method: traces}, batch.truth.mean(0).cpu().numpy())
-        writer.add_figure("parameters", figure, step)
-        writer.add_figure("beams", beams_figure(batch.H[0].cpu(), estimate.channel[0].cpu()), step)
+        if modelled:
+            traces = {
+                name: value.transpose(0, 1).flatten(1).mean(1).cpu().numpy()
+                for name, value in estimate.parameters.items()
+            }
+            figure = parameters_figure({tracker.method: traces}, batch.truth.mean(0).cpu().numpy())
+            writer.add_figure("parameters", figure, step)
+        true, tracked = (x[0].cpu() for x in (batch.H, estimate.channel))
+        if batch.subcarriers:
+            true, tracked = (x[:, len(batch.subcarriers) // 2] for x in (true, tracked))
+        writer.add_figure("beams", beams_figure(true, tracked), step)
 
 
 def learned_scalars(tracker: Tracker) -> dict[str, float]:
@@ -81,11 +93,15 @@ def learned_scalars(tracker: Tracker) -> dict[str, float]:
         rates = [f"forgetting/{name}" for name in ("gram", "power", "innovation", "surprise")]
         values |= zip(rates, tracker.beams.logit_rates.sigmoid(), strict=True)
         values |= zip(("ridge", "sharing"), tracker.beams.log_ridge.exp(), strict=True)
+    if isinstance(tracker, Wideband):
+        rates = [f"forgetting/{name}" for name in ("recent", "power", "innovation", "copies")]
+        values |= zip(rates, tracker.filter.logit_rates.sigmoid(), strict=True)
+        values |= {f"weight/{age}": w for age, w in enumerate(tracker.filter.log_weights.exp())}
     return {name: value.item() for name, value in values.items()}
 
 
 def _layer_errors(tracker: Tracker, batch: Batch) -> list[float]:
-    inputs, _ = tracker.check(batch.Y, batch.P, batch.noise_var, None, None, sequence=True)
+    tracker, inputs, channels = arranged(tracker, batch)
     state, blocks = None, []
     tracker.train()  # only then does it hand out each layer's estimate
     for t in range(batch.Y.shape[1]):
@@ -93,4 +109,4 @@ def _layer_errors(tracker: Tracker, batch: Batch) -> list[float]:
         blocks.append(torch.stack([*early, estimate.channel]))
     tracker.eval()
     layers = torch.stack(blocks, 2)
-    return [metrics.mean_db(metrics.tnrmse(layer, batch.H).numpy())[0] for layer in layers]
+    return [metrics.mean_db(metrics.tnrmse(layer, channels).numpy())[0] for layer in layers]

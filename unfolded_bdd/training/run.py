@@ -8,6 +8,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 
+from unfolded_bdd.data.settings import SPLITS, settings_for
 from unfolded_bdd.errors import require, require_choice, require_count
 from unfolded_bdd.evaluation.engine import make_trainer
 from unfolded_bdd.evaluation.scoring import format_table
@@ -29,6 +30,8 @@ _DEFINING = (
     "optimiser",
     "trials",
     "batch_size",
+    "interleave",
+    "unknown_noise",
 )  # what a resume must keep
 
 
@@ -62,7 +65,9 @@ def train(config: dict[str, Any]) -> dict[str, Any]:
     recipe["data"] = {key: value for key, value in config["data"].items() if key != "cache_dir"}
     require_count("trainer.max_epochs", config["trainer"]["max_epochs"])
     module = TrackerModule(_new_tracker(config["model"]), load_tracker(config["benchmark"]), recipe)
-    data = ChannelData(config["data"], config["seed"], config["trials"], config["batch_size"])
+    data = ChannelData(
+        config["data"], config["seed"], config["trials"], config["batch_size"], config["interleave"]
+    )
     resume = _resume_from(config["resume"], folder / "last.ckpt", recipe)
 
     saving: dict[str, Any] = {"enable_version_counter": False, "save_on_train_epoch_end": True}
@@ -121,10 +126,19 @@ def _resume_from(resume: Any, last: Path, recipe: dict[str, Any]) -> Path | None
         checkpoint = read_checkpoint(file)
         hint = "start from its weights with model.checkpoint=FILE"
         require("optimizer_states" in checkpoint, f"{file} holds no training state; {hint}")
-        changed = [key for key in _DEFINING if checkpoint["config"].get(key) != recipe[key]]
+        changed = [
+            key for key in _DEFINING if _meaning(checkpoint["config"], key) != _meaning(recipe, key)
+        ]
         require(
             not changed,
             f"{file} is from a run with another {' and '.join(changed)}; "
             "repeat its settings to resume it, or choose another output_dir",
         )
     return path
+
+
+def _meaning(config: dict[str, Any], key: str) -> Any:
+    """A config's value, with the defaults of the keys that an earlier release lacked."""
+    if key == "data":
+        return [settings_for(config[key], split) for split in SPLITS]
+    return ({"interleave": 1, "unknown_noise": 0} | config).get(key)

@@ -1,0 +1,54 @@
+# @package _global_
+# Training: the shipped `wideband`, which `experiment=wideband` selects. CDL-B, C and D, and 30 and
+# 100 km/h, are kept out for scoring. Small arrays train faster, and the weights serve every size.
+defaults:
+  - override /data: cdl
+  - override /model: wideband
+
+benchmark: adaptive
+data:
+  source: [uma, uma, uma, cdl, cdl]
+  model: [A, A, E]
+  speed_kmh: [1, 5, 12, 20, 25, 36, 36, 45, 70, 85, 120, 160]
+  delay_spread: log:40e-9..500e-9
+  row_spacing: [0.5, 0.5, 0.8, 2.1]
+  pool: 1000000  # so no channel repeats, and a cache would only fill the disk
+  cache_dir: null
+  blocks: 42
+  train: null
+  link: uplink
+  subcarriers: 48
+  rx_array: [2, 8, 2]
+  tx_array: [2]
+  pilots: null
+  mix:
+    - {snr_db: -10..12}
+    - {pattern: hopping, snr_db: 0..20}
+    - {subcarriers: 64, spacing_hz: [15e3, 30e3, 120e3], rx_array: [2, 4], tx_array: [1],
+       snr_db: -5..40, lost: 0.3}
+    - {link: downlink, rx_array: [2], tx_array: [2, 8, 2], pilots: [1, 2, 2, 4], snr_db: 0..30}
+    - {source: [bdd, bdd, uma], subcarriers: null, link: downlink, rx_array: [1, 2],
+       tx_array: [1, 32], pilots: [1, 4, 8, 16, 16, 40], fixed_pilots: [false, false, true],
+       alpha: [0, 0.9, 0.99], activity: log:0.05..0.9, snr_db: -10..45, lost: [0, 0.3], blocks: 24}
+    - {pattern: hopping, rx_array: [2, 4, 2], tx_array: [1, 2], snr_db: -10..40, lost: [0, 0, 0.2]}
+    - {rx_array: [2, 8, 4], shuffled: true, snr_db: -10..10}
+    - {subcarriers: 30, rx_array: [1, 3], tx_array: [1], snr_db: -10..40, lost: [0, 0.3],
+       spacing_hz: [120e3, 625e3]}
+    - {pattern: [comb2, comb4], subcarriers: 96, spacing_hz: [30e3, 120e3, 360e3],
+       rx_array: [2, 4], snr_db: -10..40, lost: [0, 0.2]}
+    - {pattern: hopping, snr_db: 5..15}
+    - {subcarriers: null, rx_array: [1, 4], tx_array: [1, 2], snr_db: -10..40, lost: [0, 0.3],
+       blocks: 24}
+    - {rx_array: [2, 8, 4], snr_db: -5..8}
+    - {link: downlink, subcarriers: 24, rx_array: [1, 2], tx_array: [2, 8], pilots: [2, 4, 8],
+       pattern: [switching, sweep, full], fixed_pilots: true, snr_db: -10..40,
+       speed_kmh: [0.5, 1, 3, 5, 12, 25, 70]}
+    - {rx_array: [2, 4, 2], snr_db: 5..40, lost: [0, 0.3]}
+    - {pattern: hopping, snr_db: 5..15}
+    - {subcarriers: 4, rx_array: [1], tx_array: [1], snr_db: -10..40, lost: [0, 0.3], blocks: 24}
+batch_size: 2
+interleave: 8
+unknown_noise: 0.25
+trials: {train: 192, validation: 32, test: 32}
+trainer: {max_epochs: 10}
+optimiser: {learning_rate: 0.004, decay: 0.72, window: 6, clip: 0.3}

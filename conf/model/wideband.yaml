@@ -1,0 +1,2 @@
+method: wideband
+checkpoint: null  # weights to start from

@@ -1,0 +1,68 @@
+"""What the yardsticks share: they take one trial at a time, and may look at its source."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.data.dataset import ChannelBatches
+from unfolded_bdd.data.sounding import Batch
+from unfolded_bdd.data.sources import Source
+from unfolded_bdd.errors import require_count
+from unfolded_bdd.evaluation.scoring import Timed
+
+
+class Trial(NamedTuple):
+    """One trial of a batch, always with a subcarrier axis."""
+
+    received: Tensor  # [time, subcarrier, rx, pilot]
+    pilots: Tensor  # [time, subcarrier, tx, pilot], zero where missing
+    present: Tensor  # [time, subcarrier]
+    noise_var: float
+    channel: Tensor  # the truth
+    number: int  # within the split
+    scored: slice  # the blocks whose estimates are wanted
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """Its fields are its options."""
+
+    every: int = 1  # a slow one may estimate only every so many blocks, and is scored on those
+
+    def __post_init__(self) -> None:
+        require_count("every", self.every)
+
+    def prepare(self, trial: Trial, source: Source) -> Callable[[], Tensor]:
+        """Gather what the method is told. The result estimates the scored blocks, and is timed."""
+        raise NotImplementedError
+
+    def run(self, batches: ChannelBatches, batch: Batch, first: int = 0) -> Timed:
+        """Estimate each trial of one of the `batches`, from block `first` on."""
+        source = batches.source_of(int(batch.trial[0]))
+        Y, P, H = (x if batch.subcarriers else x[:, :, None] for x in batch[:3])
+        present = torch.ones(Y.shape[:3], dtype=torch.bool, device=Y.device)
+        present = present if batch.missing is None else ~batch.missing.view(present.shape)
+        channel, seconds, scored = (
+            torch.full_like(H, torch.nan),
+            0.0,
+            slice(first, None, self.every),
+        )
+        for row, number in enumerate(batch.trial.tolist()):
+            pilots, noise_var = P[row] * present[row, ..., None, None], float(batch.noise_var[row])
+            estimate = self.prepare(
+                Trial(Y[row], pilots, present[row], noise_var, H[row], number, scored), source
+            )
+            start = time.perf_counter()
+            channel[row, scored] = estimate()
+            seconds += time.perf_counter() - start
+        return Timed(channel.view(batch.H.shape), scored, seconds / H[:, scored].shape[:2].numel())
+
+
+def windows(values: Tensor, length: int) -> Tensor:
+    """[time, ...] to [time, length, ...]: the blocks up to each, with zeros before the first."""
+    padded = torch.cat([values.new_zeros(length - 1, *values.shape[1:]), values])
+    return padded.unfold(0, length, 1).movedim(-1, 1).contiguous()

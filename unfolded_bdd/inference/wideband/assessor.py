@@ -1,0 +1,83 @@
+"""What the filter says of a block as a whole: its own error, and the noise."""
+
+from typing import NamedTuple
+
+import torch
+from scipy.special import gammaincinv
+from torch import Tensor, nn
+
+from unfolded_bdd.inference.wideband.conditions import SUMMARY, Conditions
+from unfolded_bdd.inference.wideband.maps import BEAM, DELAY, factor, features
+from unfolded_bdd.numerics.networks import MapPerceptron
+
+_UNTRAINED_WEIGHTS = 1.0, 1.0, 0.3, 0.05, 0.01  # of the error's five sources, in order
+
+
+class Fit(NamedTuple):
+    """Maps of the cells. Misfits are relative to the noise."""
+
+    innovation: Tensor  # the forecast's misfit
+    usual: Tensor  # its running mean
+    misfit: Tensor  # the estimate's
+    doubt: Tensor  # the estimate's error variance, if the cells were independent
+
+
+class Assessor(nn.Module):
+    """Both figures start from a formula, which a network corrects for how the layers behave."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.error = MapPerceptron(7, SUMMARY, len(_UNTRAINED_WEIGHTS) + 1)
+        self.noise = MapPerceptron(8, SUMMARY, 1)
+
+    def error_variance(
+        self,
+        fit: Fit,
+        left: Tensor,
+        partial: Tensor,
+        level: Tensor,
+        conditions: Conditions,
+        summary: Tensor,
+    ) -> Tensor:
+        """The mean squared error of an entry.
+
+        It adds up the cells' doubt, what the remainder has `left`, the power `level` of directions
+        that no pilot reaches, the usual innovation if the block is `partial`, and the noise.
+        """
+        noise = len(fit.doubt[0]) / conditions.information
+        usual, innovation, misfit = (
+            _mean(x.detach()) for x in (fit.usual, fit.innovation, fit.misfit)
+        )
+        doubt = _mean(fit.doubt) * len(fit.doubt[0])
+        sources = torch.cat(
+            [doubt, left, level * conditions.unseen, partial * usual * noise, noise], 1
+        )
+        ratios = doubt.detach() / noise, left / noise, level / noise, usual, innovation, misfit
+        factors = factor(self.error(features([*ratios, conditions.unseen]), summary))[:, :, 0]
+        weights = sources.new_tensor(_UNTRAINED_WEIGHTS)[:, None, None, None] * factors[:, 1:]
+        return (factors[:, :1] * (weights * sources).sum(1, keepdim=True)).minimum(level)
+
+    def noise_ratio(self, fit: Fit, copies: int, conditions: Conditions, summary: Tensor) -> Tensor:
+        """The noise variance that the block shows, over the assumed one.
+
+        The forecast's misfit exceeds the noise by the factor by which the estimate's falls short
+        of it, so their geometric mean is the noise. The median over cells ignores those that were
+        misjudged; a map's `copies` decide how far a median lies under the mean.
+        """
+        innovation, usual, misfit, doubt = (x.detach() for x in fit)
+        typical = _median(innovation * misfit).sqrt() / float(gammaincinv(copies, 0.5) / copies)
+        quietest = (
+            usual.mean(across, keepdim=True).amin(along, keepdim=True)
+            for across, along in ((DELAY, BEAM), (BEAM, DELAY))
+        )
+        ratios = [typical, _median(usual), *quietest, *map(_mean, (innovation, usual, misfit))]
+        ratios += [_mean(doubt) * conditions.information]
+        return typical * factor(self.noise(features(ratios), summary)[:, 0])
+
+
+def _mean(cells: Tensor) -> Tensor:
+    return cells.mean((DELAY, BEAM), keepdim=True)
+
+
+def _median(cells: Tensor) -> Tensor:
+    return cells.flatten(1).median(1).values.view(-1, 1, 1, 1, 1)

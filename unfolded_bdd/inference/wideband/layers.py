@@ -1,0 +1,212 @@
+"""The layers. Each is a denoiser, which revises the prior, and a linear step under that prior.
+
+The linear step is the LMMSE estimate, approached by a few conjugate gradients. They can only lower
+the cost that the exact estimate minimises, whatever the pilots and the networks' outputs.
+"""
+
+from collections.abc import Callable
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_bdd.inference.wideband.conditions import SUMMARY
+from unfolded_bdd.inference.wideband.dynamics import HIDDEN, Forecast
+from unfolded_bdd.inference.wideband.grid import DelayGrid
+from unfolded_bdd.inference.wideband.maps import (
+    BEAM,
+    DELAY,
+    DOPPLER,
+    beside,
+    convolve,
+    factor,
+    features,
+    phasor,
+    pooled,
+    scaled,
+)
+from unfolded_bdd.inference.wideband.scene import CONTEXT, Scene
+from unfolded_bdd.inference.wideband.window import Likelihood
+from unfolded_bdd.numerics.conjugate import conjugate_gradients
+from unfolded_bdd.numerics.networks import MapPerceptron
+
+_CELL_STEPS, _ATOM_STEPS = 2, 3  # more gain under 0.1 dB, since every block continues the last
+_ATOM_WIDTH = 16
+_BIRTH = 0.02  # share of a cell's innovation that is taken for a new path, after the first blocks
+_UNTRAINED_SHARING = 0.7  # the exponent on each copy's share of its cell's power
+
+
+class Cells(NamedTuple):
+    """The newest block's estimate, as a change from its forecast."""
+
+    change: Tensor
+    score: Tensor  # the gradient of the block's log-likelihood there
+    variance: Tensor  # the map of the change's prior
+    misfit: Tensor  # the map of the score, relative to the noise
+
+    @classmethod
+    def of(cls, change: Tensor, score: Tensor, variance: Tensor, scene: Scene) -> "Cells":
+        """With the misfit filled in."""
+        return cls(change, score, variance, pooled(score) / scene.information)
+
+    def features(self, scene: Scene) -> Tensor:
+        """The scene's context, and this estimate's three maps."""
+        own = (
+            scene.information * self.variance,
+            scene.information * pooled(self.change),
+            self.misfit,
+        )
+        return torch.cat([scene.context, features(own)], 1)
+
+
+def linear_step(
+    curvature: Callable[[Tensor], Tensor],
+    score: Tensor,
+    change: Tensor,
+    variance: Tensor,
+    diagonal: Tensor,
+    likelihood: Likelihood,
+    steps: int,
+) -> tuple[Tensor, Tensor]:
+    """Move `change` toward the maximum of log-likelihood - sum(|change|^2 / variance).
+
+    `score` is the log-likelihood's gradient at `change`, and `curvature` applies its negative
+    Hessian, of about this `diagonal`. Returns the new change and score.
+    """
+    precision = 1 / variance
+    stiffness, gain = precision.to(score.dtype), (1 / (precision + diagonal)).to(score.dtype)
+    iterates = conjugate_gradients(
+        lambda x: torch.addcmul(curvature(x), stiffness, x),
+        torch.addcmul(score, stiffness, change, value=-1),
+        lambda residual: gain * residual,
+        likelihood.dot,
+    )
+    step, residual = next(islice(iterates, steps - 1, None))
+    change = change + step
+    return change, torch.addcmul(residual, stiffness, change)
+
+
+def crowding(variance: Tensor, overlaps: Tensor) -> Tensor:
+    """The variance of the atoms that look like each one, over its own.
+
+    Look-alikes share a measurement in proportion to their variance. Without this in the
+    preconditioner, the first gradient steps would share it evenly.
+    """
+    return convolve(variance, overlaps) / variance
+
+
+class CellLayer(nn.Module):
+    """Fits the newest block alone, in which the Doppler shifts of a cell all look the same."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.denoiser = MapPerceptron(CONTEXT, SUMMARY, 5)
+
+    def forward(self, scene: Scene, blocks: Tensor, overlaps: Tensor | None) -> Cells:
+        """After `blocks` observed ones. `overlaps` are those of a block that sounds only a part."""
+        block, grid, information, score = scene.block, scene.grid, scene.information, scene.score
+        widen, birth, sharing, damping, yielding = self.denoiser(
+            scene.context, scene.summary
+        ).unbind(1)
+        born = (_BIRTH + (blocks + 1) ** -2) * factor(birth) * scene.innovation / information
+        variance = (scene.variance * factor(widen) + born) * scene.plausibility
+        diagonal = information * factor(damping)
+        if overlaps is not None:
+            diagonal = diagonal * (1 + factor(yielding) * crowding(variance, overlaps))
+        change, score = linear_step(
+            lambda cells: grid.to_delays(block.curvature(grid.to_subcarriers(cells))),
+            score,
+            torch.zeros_like(score),
+            variance * ((_UNTRAINED_SHARING + sharing.tanh()) * scene.shares).exp(),
+            diagonal,
+            block,
+            _CELL_STEPS,
+        )
+        return Cells.of(change, score, variance, scene)
+
+
+class Replay:
+    """The likelihood of the atoms, given a whole window of blocks."""
+
+    def __init__(self, window: Likelihood, grid: DelayGrid, angles: Tensor) -> None:
+        self.window, self.grid = window, grid
+        precision = window.window.precision
+        ages = torch.arange(precision.shape[2], dtype=angles.dtype, device=angles.device)
+        self.phases = phasor(-ages[:, None] * angles[:, :, None, :, 0, 0])
+        self.information = precision.sum((1, 2), keepdim=True)
+        self.overlaps = grid.overlaps(precision.detach(), angles.shape[DOPPLER])
+
+    def score(self, atoms: Tensor) -> Tensor:
+        """The gradient of the log-likelihood."""
+        return self._to_atoms(self.window.gradient(self._to_blocks(atoms)))
+
+    def curvature(self, atoms: Tensor) -> Tensor:
+        """Its negative Hessian, applied to `atoms`."""
+        return self._to_atoms(self.window.curvature(self._to_blocks(atoms)))
+
+    def _to_blocks(self, atoms: Tensor) -> Tensor:
+        blocks = self.phases @ atoms.flatten(3)
+        return self.grid.to_subcarriers(blocks.unflatten(3, atoms.shape[3:]))
+
+    def _to_atoms(self, blocks: Tensor) -> Tensor:
+        atoms = self.phases.mH @ self.grid.to_delays(blocks).flatten(3)
+        return atoms.unflatten(3, blocks.shape[3:])
+
+
+class AtomLayer(nn.Module):
+    """Fits the last blocks together, which ties up what each of them sounded only in part."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.cells = MapPerceptron(CONTEXT, SUMMARY, _ATOM_WIDTH)
+        self.denoiser = MapPerceptron(10, SUMMARY, 3, _ATOM_WIDTH)
+
+    def forward(
+        self,
+        change: Tensor,
+        score: Tensor,
+        prior: Forecast,
+        power: Tensor,
+        scene: Scene,
+        replay: Replay,
+    ) -> tuple[Tensor, Tensor]:
+        """Improve the atoms' `change` from their `prior`, and update its `score`."""
+        information = scene.information
+        energy, misfit = information * pooled(prior.mean + change), pooled(score) / information
+        own = [information * x for x in (pooled(change), prior.variance, power)]
+        own += [
+            energy,
+            beside(energy, DELAY),
+            beside(energy, DOPPLER),
+            energy.mean(BEAM, keepdim=True),
+        ]
+        own += [misfit, misfit.mean(BEAM, keepdim=True)]
+        own += [crowding(prior.variance, replay.overlaps)]
+        context = self.cells(scene.context, scene.summary)
+        widen, damping, yielding = self.denoiser(features(own), scene.summary, context).unbind(1)
+        variance = prior.variance * factor(widen)
+        crowded = 1 + factor(yielding) * crowding(variance, replay.overlaps)
+        diagonal = replay.information * factor(damping) * crowded
+        variance = variance * (_UNTRAINED_SHARING * scene.shares).exp()
+        return linear_step(
+            replay.curvature, score, change, variance, diagonal, replay.window, _ATOM_STEPS
+        )
+
+
+class Readout(nn.Module):
+    """The last denoiser. What the atoms must keep to learn is not quite the best estimate."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.denoiser = MapPerceptron(CONTEXT + 3, SUMMARY, 5 + HIDDEN)
+
+    def forward(self, mean: Tensor, cells: Cells, scene: Scene) -> tuple[Tensor, Tensor, Tensor]:
+        """The cells, a factor on their error variance, and what they tell the next block."""
+        outputs = self.denoiser(cells.features(scene), scene.summary)
+        keep, follow, push, sharing = outputs[:, :4].tanh().unbind(1)
+        faintness = 1 / (1 + scene.information * pooled(mean.detach()))
+        estimate = scaled(mean, 1 + faintness * (keep + sharing * scene.shares))
+        estimate = estimate + scaled(cells.change, follow)
+        estimate = estimate + scaled(cells.score, push / scene.information)
+        return estimate, factor(outputs[:, 4]), outputs[:, 5:]

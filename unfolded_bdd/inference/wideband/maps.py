@@ -1,0 +1,62 @@
+"""Maps of power, and how the networks see them."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+DELAY, DOPPLER, COPY, BEAM = 1, 2, 3, 4
+_REACH = 4  # nepers, or 17 dB, by which a network may move a variance
+_FAINT = 0.003  # powers this far under the noise all look alike
+LOG_SCALE = 0.25  # brings the logarithms of the usual powers to about [-1.5, 3]
+
+
+def powers(values: Tensor) -> Tensor:
+    """Squared magnitudes."""
+    return _add_parts(torch.view_as_real(values).square())
+
+
+def pooled(values: Tensor) -> Tensor:
+    """The map of squared magnitudes, as their mean over copies."""
+    squares = torch.view_as_real(values).square().sum(COPY, keepdim=True)
+    return _add_parts(squares) / values.shape[COPY]
+
+
+def _add_parts(pairs: Tensor) -> Tensor:
+    real, imaginary = pairs.unbind(-1)  # several times faster than a sum over two elements
+    return real + imaginary
+
+
+def beside(values: Tensor, axis: int) -> Tensor:
+    """The mean of each point's two neighbours. Delays and Doppler shifts both wrap around."""
+    return values.roll(1, axis).lerp(values.roll(-1, axis), 0.5)
+
+
+def convolve(values: Tensor, kernel: Tensor) -> Tensor:
+    """The circular convolution of two maps over delay and Doppler shift."""
+    first, second = (torch.fft.fft2(x, dim=(DELAY, DOPPLER)) for x in (values, kernel))
+    result: Tensor = torch.fft.ifft2(first * second, dim=(DELAY, DOPPLER)).real
+    return result.clamp_min(0)
+
+
+def features(ratios: Sequence[Tensor]) -> Tensor:
+    """Ratios of power to noise, which broadcast together, as logarithms [trial, feature, ...]."""
+    return torch.stack(torch.broadcast_tensors(*ratios), 1).add_(_FAINT).log_().mul_(LOG_SCALE)
+
+
+def factor(output: Tensor) -> Tensor:
+    """A network's output as a factor on a variance: 1 before training, and always bounded.
+
+    It saturates slowly, or a factor driven to its limit early in training would stay there.
+    """
+    return (_REACH * output / (1 + output.abs())).exp_()
+
+
+def scaled(values: Tensor, factors: Tensor) -> Tensor:
+    """Complex `values` times real `factors`. Torch would convert those after broadcasting them."""
+    return values * factors.to(values.dtype)
+
+
+def phasor(angles: Tensor) -> Tensor:
+    """exp(j angles), faster than through a complex exponential."""
+    return torch.complex(angles.cos(), angles.sin())

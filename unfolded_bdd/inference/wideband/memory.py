@@ -1,0 +1,143 @@
+"""What the filter carries between blocks, and how that follows a change of beams."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.inference.wideband import space
+from unfolded_bdd.inference.wideband.conditions import Conditions, conditions_of
+from unfolded_bdd.inference.wideband.dynamics import HIDDEN, Atoms
+from unfolded_bdd.inference.wideband.grid import DelayGrid
+from unfolded_bdd.inference.wideband.maps import COPY, pooled, powers, scaled
+from unfolded_bdd.inference.wideband.space import Basis, Layout, Matrices, Turn
+from unfolded_bdd.inference.wideband.window import Window, empty_window
+from unfolded_bdd.numerics.kronecker import times
+from unfolded_bdd.numerics.trees import choose
+
+# New beams cost about half a block, and they settle quickly: they are learned after each of the
+# first observed blocks, then at every second, and from then on at every eighth.
+_EVERY_BLOCK, _EVERY_SECOND, _INTERVAL = 4, 8, 8
+_RECALL = 0.985  # per block, of the covariances: the geometry holds for far longer than the fading
+# The covariance counts the estimate plus its residual. The residual's own part of that is mostly
+# noise; this share of it is enough to discover a new direction.
+_DISCOVERY = 0.1
+_HIDDEN_RECALL = 0.5  # under 1, so that hidden values fade unless the network renews them
+
+
+class Averages(NamedTuple):
+    """Per cell."""
+
+    innovation: Tensor  # running map of the forecast's misfit, relative to the noise
+    powers: Tensor  # running power of each copy
+    backlog: Tensor  # the map of the variance that missing blocks have built up
+    hidden: Tensor  # [trial, HIDDEN, ...]
+
+    def after(
+        self, cells: Tensor, prior: Tensor, innovation: Tensor, message: Tensor, weights: Tensor
+    ) -> "Averages":
+        """With a block that has `weights` [trial, 2, 1, 1, 1] in the means, or 0 if missing."""
+        first, second = weights.split(1, 1)
+        power, missing = self.powers.lerp(powers(cells), second), second == 0
+        hidden = message.add(self.hidden, alpha=_HIDDEN_RECALL).tanh()
+        backlog = torch.zeros_like(prior)
+        if missing.any():
+            hidden = torch.where(missing[:, None], self.hidden, hidden)
+            backlog = prior.minimum(power.mean(COPY, keepdim=True)).detach() * missing
+        return Averages(self.innovation.lerp(innovation, first), power, backlog, hidden)
+
+
+class Beams(NamedTuple):
+    """The beams in use, and the statistics for the next ones."""
+
+    vectors: Matrices
+    sums: Matrices  # running `space.covariances`, in those beams
+    samples: Tensor  # [trial, 1, 1]: subcarriers in them
+
+
+class Memory(NamedTuple):
+    """Its size is fixed, once the window has held the largest pilots."""
+
+    atoms: Atoms
+    averages: Averages
+    beams: Beams
+    offsets: Tensor  # see `DelayGrid.moved`
+    conditions: Conditions
+    window: Window
+
+
+def blank_memory(
+    block: Window, grid: DelayGrid, layout: Layout, shifts: int, blocks: int
+) -> Memory:
+    """No paths and no past, with `shifts` Doppler shifts and a window of `blocks` like `block`."""
+    trials, delays = len(block.matched), len(grid.delays)
+    amplitudes = block.matched.new_zeros(trials, delays, shifts, layout.copies, layout.beams)
+    atoms, cell = pooled(amplitudes), pooled(amplitudes[:, :, :1])
+    hidden = cell.new_zeros(trials, HIDDEN, *cell.shape[1:])
+    sums = tuple(amplitudes.new_zeros(trials, size, size) for size in layout.axes)
+    none = cell.new_zeros(trials, 1, 1)
+    window, zero = empty_window(block, blocks), none[..., None, None]
+    conditions = conditions_of(window, grid, zero, True, zero)
+    return Memory(
+        Atoms(amplitudes, atoms, atoms, atoms, atoms[..., :1]),
+        Averages(cell, powers(amplitudes[:, :, :1]), cell, hidden),
+        Beams(space.eigenbeams(sums, none, layout), sums, none),
+        cell.new_zeros(trials, delays),
+        conditions._replace(information=torch.ones_like(conditions.information)),
+        window,
+    )
+
+
+def observe(
+    beams: Beams, channel: Tensor, gradient: Tensor, precision: Tensor, layout: Layout
+) -> Beams:
+    """Add a block's estimate h and its residual r = gradient / precision to the covariances.
+
+    The Hermitian part of (h + a r)(h + b r)^H is h h^H + h r^H + r h^H + _DISCOVERY r r^H.
+    """
+    present = precision > 0
+    residual = scaled(gradient, 1 / torch.where(present, precision, 1))
+    channel, spread = channel * present, math.sqrt(1 - _DISCOVERY)
+    first, second = (channel.add(residual, alpha=1 + sign * spread) for sign in (1, -1))
+    count = present.sum(1)[..., 0]
+    recall = torch.where(count > 0, _RECALL, torch.ones_like(beams.samples))
+    sums = zip(beams.sums, space.covariances(first, second, layout), strict=True)
+    blended = tuple(new.addcmul(recall, old) for old, new in sums)
+    return Beams(beams.vectors, blended, count + recall * beams.samples)
+
+
+def with_new_beams(
+    memory: Memory, block: Window, blocks: Tensor, observed: Tensor, layout: Layout
+) -> Memory:
+    """In the trials where they are due, learn the beams anew and carry the memory over to them."""
+    interval = torch.where(blocks < _EVERY_SECOND, 2, _INTERVAL)
+    due = observed & ((blocks < _EVERY_BLOCK) | (blocks % interval == 0))
+    if not due.any():
+        return memory
+    atoms, averages, beams = memory[:3]
+    seen = beams
+    if (first := blocks == 0).any():  # there is no estimate yet, so the block itself must do
+        precision, matched = block.precision.detach(), block.matched.detach()
+        raw = Basis.of(beams.vectors).to_beams(matched)
+        seen = choose(
+            first, observe(beams, 0 * raw, raw / math.sqrt(_DISCOVERY), precision, layout), beams
+        )
+    pairs = zip(beams.vectors, seen.sums, strict=True)
+    per_antenna = tuple(old @ (sums + sums.mH) @ old.mH for old, sums in pairs)
+    vectors = space.eigenbeams(per_antenna, seen.samples, layout)
+    turn = Turn.between(beams.vectors, vectors, layout)
+    amplitudes = times(atoms.amplitudes, turn.amplitudes)
+    maps = atoms.recent, atoms.power, averages.innovation, averages.backlog, averages.hidden
+    recent, power, innovation, backlog, hidden = (times(x, turn.maps) for x in maps)
+    turned = (
+        Atoms(amplitudes, pooled(amplitudes), recent, power, atoms.drift),
+        Averages(innovation, times(averages.powers, turn.powers), backlog, hidden),
+        Beams(
+            vectors,
+            tuple(q.mT @ s @ q.conj() for q, s in zip(turn.overlaps, beams.sums, strict=True)),
+            beams.samples,
+        ),
+    )
+    atoms, averages, beams = turned if due.all() else choose(due, turned, (atoms, averages, beams))
+    return memory._replace(atoms=atoms, averages=averages, beams=beams)

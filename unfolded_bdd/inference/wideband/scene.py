@@ -1,0 +1,67 @@
+"""What the layers know of a block before they run."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.inference.wideband.conditions import Conditions
+from unfolded_bdd.inference.wideband.dynamics import HIDDEN
+from unfolded_bdd.inference.wideband.grid import DelayGrid
+from unfolded_bdd.inference.wideband.maps import BEAM, COPY, DELAY, beside, features, pooled
+from unfolded_bdd.inference.wideband.memory import Averages
+from unfolded_bdd.inference.wideband.window import Likelihood
+
+CONTEXT = 11 + HIDDEN  # features in `Scene.context`
+_EVEN_SHARES = 0.2  # noise variances added to each copy's power: faint copies share evenly
+# A delay with a likelier alias has this many nepers less prior, from this lateness on.
+_ALIAS_PENALTY, _ALIAS_FROM, _ALIAS_EDGE = 7, 1.15, 0.05
+
+
+class Scene(NamedTuple):
+    """The cells' forecast, and how it compares with the newest block."""
+
+    block: Likelihood
+    grid: DelayGrid
+    information: Tensor  # the inverse variance to which the block measures one cell
+    mean: Tensor
+    variance: Tensor
+    score: Tensor  # the gradient of the block's log-likelihood at `mean`
+    innovation: Tensor  # its map, relative to the noise
+    context: Tensor  # features of the cells, [trial, CONTEXT, ...]
+    summary: Tensor  # see `Conditions.summary`
+    shares: Tensor  # ln of each copy's power over its cell's mean
+    plausibility: Tensor  # the prior's factor on each delay: small where it has a likelier alias
+
+
+def score_at(cells: Tensor, block: Likelihood, grid: DelayGrid) -> Tensor:
+    """The gradient of the `block`'s log-likelihood."""
+    return grid.to_delays(block.gradient(grid.to_subcarriers(cells)))
+
+
+def scene_of(
+    block: Likelihood,
+    grid: DelayGrid,
+    mean: Tensor,
+    variance: Tensor,
+    averages: Averages,
+    conditions: Conditions,
+    summary: Tensor,
+) -> Scene:
+    """For a forecast of this `mean` and `variance`."""
+    information, lateness, score = (
+        conditions.information,
+        conditions.lateness,
+        score_at(mean, block, grid),
+    )
+    innovation, copies = pooled(score) / information, information * averages.powers
+    power = copies.mean(COPY, keepdim=True)
+    per_beam, per_delay = (innovation.mean(axis, keepdim=True) for axis in (DELAY, BEAM))
+    ratios = [power, power.mean(BEAM, keepdim=True), information * pooled(mean)]
+    ratios += [information * variance, innovation, beside(innovation, DELAY), per_beam, per_delay]
+    ratios += [per_beam.mean(BEAM, keepdim=True), averages.innovation, lateness]
+    context = torch.cat([features(ratios), averages.hidden], 1)
+    shares = ((copies + _EVEN_SHARES) / (power + _EVEN_SHARES)).log()
+    plausibility = (-_ALIAS_PENALTY * ((lateness - _ALIAS_FROM) / _ALIAS_EDGE).sigmoid()).exp()
+    forecast = mean, variance, score, innovation
+    return Scene(block, grid, information, *forecast, context, summary, shares, plausibility)
