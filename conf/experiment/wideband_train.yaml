@@ -50,5 +50,5 @@ batch_size: 2
 interleave: 8
 unknown_noise: 0.25
 trials: {train: 192, validation: 32, test: 32}
-trainer: {max_epochs: 10}
-optimiser: {learning_rate: 0.004, decay: 0.72, window: 6, clip: 0.3}
+trainer: {max_epochs: 9}
+optimiser: {learning_rate: 0.004, decay: 0.69, window: 6, clip: 0.3}

@@ -91,7 +91,7 @@ class WidebandFilter(nn.Module):
         expected, renewal = (x.sum(DOPPLER, keepdim=True) for x in forecast)
         prior = renewal + averages.backlog
         scene = scene_of(likelihood, grid, expected, prior, averages, conditions, summary)
-        amplitudes, cells = self._fit(
+        amplitudes, cells, replay = self._fit(
             forecast.mean, forecast.variance / renewal, scene, memory, blocks, partial
         )
 
@@ -112,6 +112,8 @@ class WidebandFilter(nn.Module):
         with torch.no_grad():
             beams = observe(memory.beams, channel, gradient, block.precision, layout)
             offsets = grid.refine(memory.offsets, estimate, gradient, information)
+            if replay is not None:
+                offsets = choose(partial, replay.refine(memory.offsets, amplitudes), offsets)
         gap = (conditions.gap + 1) * ~observed
         memory = Memory(
             atoms, averages, beams, offsets, conditions._replace(gap=gap), memory.window
@@ -138,8 +140,8 @@ class WidebandFilter(nn.Module):
         memory: Memory,
         blocks: Tensor,
         partial: Tensor,
-    ) -> tuple[Tensor, Cells]:
-        """The atoms and cells after the layers, from the atoms' forecast `mean`.
+    ) -> tuple[Tensor, Cells, Replay | None]:
+        """The atoms and cells after the layers, from the atoms' forecast `mean`; and any replay.
 
         A cell's change is `split` among its atoms as its variance is. The atom layers run only for
         `partial` blocks: after a whole one they gain little, for three times the time.
@@ -151,7 +153,7 @@ class WidebandFilter(nn.Module):
         cells = self.cell_layer(scene, blocks, overlaps)
         amplitudes = torch.addcmul(mean, split.to(mean.dtype), cells.change)
         if not replaying:
-            return amplitudes, cells
+            return amplitudes, cells, None
         window = memory.window.weighted(self.log_weights.to(split).exp()[:, None, None])
         replay = Replay(Likelihood(window, block.basis, block.layout), grid, memory.atoms.angles())
         prior = Forecast(mean, split * cells.variance)
@@ -161,7 +163,9 @@ class WidebandFilter(nn.Module):
         summed = change.sum(DOPPLER, keepdim=True)
         score = score_at(scene.mean + summed, block, grid)
         replayed = mean + change, Cells.of(summed, score, cells.variance, scene)
-        return replayed if partial.all() else choose(partial, replayed, (amplitudes, cells))
+        if not partial.all():
+            replayed = choose(partial, replayed, (amplitudes, cells))
+        return *replayed, replay
 
 
 def _admit(memory: Memory, block: Window, observed: Tensor, link: Link) -> Memory:

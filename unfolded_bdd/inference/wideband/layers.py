@@ -33,6 +33,7 @@ from unfolded_bdd.numerics.networks import MapPerceptron
 
 _CELL_STEPS, _ATOM_STEPS = 2, 3  # more gain under 0.1 dB, since every block continues the last
 _ATOM_WIDTH = 16
+_REPLAY_STRIDE = 1.7  # a fit to the whole window leaves a smaller residual to move the delays by
 _BIRTH = 0.02  # share of a cell's innovation that is taken for a new path, after the first blocks
 _UNTRAINED_SHARING = 0.7  # the exponent on each copy's share of its cell's power
 
@@ -145,9 +146,18 @@ class Replay:
         """Its negative Hessian, applied to `atoms`."""
         return self._to_atoms(self.window.curvature(self._to_blocks(atoms)))
 
+    def refine(self, offsets: Tensor, atoms: Tensor) -> Tensor:
+        """`DelayGrid.refine` on the whole window. One hop alone cannot tell a delay from a phase."""
+        cells = self._to_cells(atoms)
+        gradient = self.window.gradient(self.grid.to_subcarriers(cells))
+        information = self.window.window.precision.sum(1, keepdim=True)
+        return self.grid.refine(offsets, cells, _REPLAY_STRIDE * gradient, information)
+
+    def _to_cells(self, atoms: Tensor) -> Tensor:
+        return (self.phases @ atoms.flatten(3)).unflatten(3, atoms.shape[3:])
+
     def _to_blocks(self, atoms: Tensor) -> Tensor:
-        blocks = self.phases @ atoms.flatten(3)
-        return self.grid.to_subcarriers(blocks.unflatten(3, atoms.shape[3:]))
+        return self.grid.to_subcarriers(self._to_cells(atoms))
 
     def _to_atoms(self, blocks: Tensor) -> Tensor:
         atoms = self.phases.mH @ self.grid.to_delays(blocks).flatten(3)
