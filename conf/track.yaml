@@ -11,8 +11,11 @@ compile: false
 options: {}  # of the method, as in options.alpha=0.95
 noise_var: null  # replaces the file's; with neither, a learning method estimates it
 keys: {Y: null, P: null, H: null, noise_var: null, missing: null, subcarriers: null}  # your names
-axes: null  # sionna, sionna_ofdm, quadriga, matlab, matlab_ofdm, or a list such as [rx,pilot,time]
+# A list such as [rx,pilot,time], or sionna, sionna_ofdm, sionna_rt, sionna_rt_ofdm, quadriga,
+# matlab or matlab_ofdm.
+axes: null
 estimates: false  # true: the file's array is a noisy channel estimate, to be cleaned as it is
+skip_nan: false  # true treats the blocks that hold NaN as missing
 sounding:  # for a file of channels alone
   pilots: auto  # 32; with subcarriers, one per transmit antenna, which null also gives
   snr_db: 15
@@ -26,7 +29,7 @@ hydra:
     dir: outputs/track
   help:
     template: |
-      unfolded-bdd-track: estimate the channel in a .npz, .npy, .mat or HDF5 file.
+      unfolded-bdd-track: estimate the channel in a .npz, .npy, .pt, .mat or HDF5 file.
 
       The file holds Y [trial, time, rx, pilot] and P [trial, time, tx, pilot], and optionally
       noise_var, missing and the true H. A subcarrier axis may follow time, with its frequencies in

@@ -11,6 +11,7 @@ from unfolded_bdd.channel.beamspace import to_beams
 from unfolded_bdd.data.dataset import ChannelBatches
 from unfolded_bdd.data.settings import SPLITS, DataSettings
 from unfolded_bdd.data.sources import Source
+from unfolded_bdd.training.data import ChannelData
 
 
 def test_process_has_the_stated_statistics_on_both_sides_of_a_change():
@@ -75,6 +76,18 @@ def test_a_file_is_split_by_trial(tmp_path):
     channels = normal(np.random.default_rng(0), 10, 5, 2, 4)
     np.save(tmp_path / "h.npy", channels)
     settings = DataSettings(source="file", path=str(tmp_path / "h.npy"))
-    parts = [Source(settings, 0, split).recorded for split in SPLITS]
+    parts = [Source(settings, 0, split).recorded.channels for split in SPLITS]
     assert [len(part) for part in parts] == [6, 2, 2]
     np.testing.assert_array_equal(np.concatenate(parts), channels)
+
+
+def test_one_long_recording_is_cut_in_time_for_training_only(tmp_path):
+    channel = normal(np.random.default_rng(0), 50, 3, 4)
+    np.save(tmp_path / "h.npy", channel)
+    data = {"source": "file", "path": str(tmp_path / "h.npy"), "blocks": 5}
+    sets = ChannelData(data, 0, dict.fromkeys(SPLITS, 4), 2).sets
+    parts = [sets[split].sources[0].recorded.channels for split in SPLITS]
+    assert [part.shape[:2] for part in parts] == [(1, 30), (2, 5), (2, 5)]
+    np.testing.assert_array_equal(np.concatenate([p.reshape(-1, 3, 4) for p in parts]), channel)
+    np.testing.assert_allclose(simulate(**data).H[0], channel[:5], rtol=1e-6)
+    np.testing.assert_allclose(simulate(**data, split_by="time").H, parts[2], rtol=1e-6)

@@ -5,3 +5,4 @@ path: ???
 key: null  # the channel's name in the file, if it is not H
 axes: null  # a preset or a list of axis names
 split: [0.6, 0.2, 0.2]  # shares of the trials for training, validation and test, in file order
+split_by: null  # trial or time; null is by trial, except that training cuts too few trials in time

@@ -13,7 +13,9 @@ from unfolded_bdd.errors import InputError, require
 from unfolded_bdd.io.files import reading
 
 # Hydra's grammar has no place for accents, brackets or "=" in an unquoted value.
-_PATH_KEY = re.compile(r"\+{0,2}(.*\.)?(input|output|output_dir|checkpoint|path|cache_dir|resume)")
+_PATH_KEY = re.compile(
+    r"\+{0,2}((.*\.)?(input|output|output_dir|checkpoint|path|cache_dir|resume)|keys\..*|data\.key)"
+)
 # Sections whose keys the code checks, so that users need not write "+" for a new one.
 _OPEN = ("options.", "trackers.", "trainer.", "model.", "data.", "studies.", "axes.")
 _SWEEP_FLAGS = ("-m", "--multirun")
@@ -60,18 +62,20 @@ def _quote(text: str) -> str:
 
 def _quote_path(item: str, sweep: bool) -> str:
     key, _, value = item.partition("=")
-    literal = (
-        value in ("", "null")
-        or value[0] in "'\""
-        or (key, value.lower())
-        in (
-            ("resume", "true"),
-            ("resume", "false"),
-        )
-    )
-    if literal or not _PATH_KEY.fullmatch(key):
+    if not _PATH_KEY.fullmatch(key) or _is_literal(key, value) or value[0] in "'\"":
         return item
+    listed = key.lstrip("+").startswith(("keys.", "data.key")) and re.fullmatch(
+        r"\[(.*,.*)\]", value
+    )
+    if listed:  # a real and an imaginary part
+        parts = (part.strip().strip("'\"") for part in listed[1].split(","))
+        return f"{key}=[{','.join(map(_quote, parts))}]"
     return f"{key}={','.join(map(_quote, value.split(',') if sweep else [value]))}"
+
+
+def _is_literal(key: str, value: str) -> bool:
+    """Whether the value of a key that usually takes a name is no name."""
+    return value in ("", "null") or (key == "resume" and value.lower() in ("true", "false"))
 
 
 class _Loader(yaml.SafeLoader):
@@ -82,6 +86,11 @@ class _Loader(yaml.SafeLoader):
         for key, _ in node.value:
             line = key.start_mark.line + 1
             require(keys.count(key.value) == 1, f"the config gives {key.value} twice (line {line})")
+        for key, value in node.value:  # a name such as 2025 or 007 stays as it is written
+            named = _PATH_KEY.fullmatch(str(key.value)) and isinstance(value, yaml.ScalarNode)
+            flag = key.value == "resume" and value.tag.endswith(":bool")
+            if named and not flag and not value.tag.endswith(":null"):
+                value.tag = "tag:yaml.org,2002:str"
         return super().construct_mapping(node, deep)
 
 

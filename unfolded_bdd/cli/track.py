@@ -8,12 +8,13 @@ import torch
 
 from unfolded_bdd.channel.pilots import BAND_PATTERNS
 from unfolded_bdd.cli.launch import launch
+from unfolded_bdd.data.recorded import recorded_channel
 from unfolded_bdd.data.settings import DataSettings
 from unfolded_bdd.data.sounding import sound
-from unfolded_bdd.data.sources import recorded_channel
 from unfolded_bdd.errors import require, require_choice, require_count, require_number
 from unfolded_bdd.evaluation import metrics
-from unfolded_bdd.io.recordings import Content, read_recording
+from unfolded_bdd.io.names import Content
+from unfolded_bdd.io.recordings import read_recording
 from unfolded_bdd.io.results import check_output, write_result
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.trackers.registry import METHODS
@@ -29,11 +30,12 @@ def track(config: dict[str, Any]) -> None:
     check_output(config["output"], config["input"], spec.get("checkpoint"))
     tracker = load_tracker(**spec)
 
-    require_choice("estimates", config["estimates"], (True, False))
+    for flag in ("estimates", "skip_nan"):
+        require_choice(flag, config[flag], (True, False))
     content: Content = "estimates" if config["estimates"] else "any"
     joint = isinstance(tracker, Wideband) or config["sounding"]["pattern"] in BAND_PATTERNS
     arrays, trial_shape = read_recording(
-        config["input"], config["keys"], config["axes"], content, joint
+        config["input"], config["keys"], config["axes"], content, joint, config["skip_nan"]
     )
     if "Y" not in arrays:
         require(
@@ -59,8 +61,9 @@ def track(config: dict[str, Any]) -> None:
     sizes = "".join(f"{count} subcarriers, " for count in band) + f"{rx} rx x {tx} tx"
     summary = f"{config['method']}: {trials} trial(s) of {blocks} blocks, {sizes}"
     if "H" in arrays:
-        truth = torch.from_numpy(arrays["H"].astype(np.complex128))
-        scored = (x[:, config["score_from"] :] for x in (torch.from_numpy(estimate.channel), truth))
+        known = np.isfinite(arrays["H"])  # a missing block may have no truth
+        pair = (torch.from_numpy(np.where(known, x, 0j)) for x in (estimate.channel, arrays["H"]))
+        scored = (x[:, config["score_from"] :] for x in pair)
         result["tnrmse"] = metrics.tnrmse(*scored).numpy()
         if not math.isnan(mean := metrics.mean_db(result["tnrmse"])[0]):
             summary += f", TNRMSE {mean:.2f} dB"
@@ -77,16 +80,14 @@ def _sound(arrays: dict[str, np.ndarray], sounding: dict[str, Any]) -> dict[str,
     if keys["pilots"] == "auto":
         keys["pilots"] = DataSettings.pilots if band is None else None
     settings = DataSettings(**keys)
-    trials = [recorded_channel(trial) for trial in arrays["H"]]
+    missing = arrays.get("missing", [None] * len(arrays["H"]))
+    trials = [recorded_channel(*pair) for pair in zip(arrays["H"], missing, strict=True)]
     batch = sound(trials, range(len(trials)), settings, (sounding["seed"],), band)
     print(
         f"Channels only: sounding them with {batch.P.shape[-1]} pilots at {settings.snr_db} dB SNR."
     )
-    arrays = arrays | {name: getattr(batch, name).numpy() for name in ("Y", "P", "H", "noise_var")}
-    if batch.missing is not None:
-        own = arrays.get("missing", np.zeros(()))
-        arrays["missing"] = np.where(batch.missing.numpy(), 1, own)
-    return arrays
+    made = {name: getattr(batch, name) for name in ("Y", "P", "noise_var", "missing")}
+    return arrays | {name: value.numpy() for name, value in made.items() if value is not None}
 
 
 def main() -> None:

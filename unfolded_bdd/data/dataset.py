@@ -30,7 +30,7 @@ class ChannelBatches(Dataset[Batch]):
                 shape = min(trials, batch_size), own.blocks, *band, own.rx, own.tx
                 require_size("a batch of channels", shape)
             elif split != "train":
-                trials = min(trials, len(source.recorded))
+                trials = min(trials, len(source.recorded.channels))
         self.trials, self.batch_size, self.epoch = trials, batch_size, 0
 
     def __len__(self) -> int:

@@ -59,9 +59,10 @@ class DataSettings:
     cache_dir: str | None = None
 
     path: str | None = None
-    key: str | None = None
+    key: Any = None
     axes: Any = None
     split: list[float] = field(default_factory=lambda: [0.6, 0.2, 0.2])
+    split_by: str | None = None  # None is "auto" in training, and else "trial"
 
     def __post_init__(self) -> None:
         for name in ("rx", "tx"):
@@ -90,6 +91,7 @@ class DataSettings:
         for share in self.split:
             require_number("each share of data.split", share, 0, 1)
         require(math.isclose(sum(self.split), 1), f"data.split must sum to 1, got {self.split}")
+        require_choice("data.split_by", self.split_by, (None, "trial", "time", "auto"))
         self._check_band()
         self.variants()
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.channel import pilots
+from unfolded_bdd.data.recorded import Channel
 from unfolded_bdd.data.settings import DataSettings, draw, generator
-from unfolded_bdd.data.sources import Channel
 from unfolded_bdd.errors import require
 from unfolded_bdd.io.files import require_size
 
@@ -68,6 +68,8 @@ def sound(
         missing = pilots.lost_blocks(rng, blocks, draw(settings.lost, rng))
         if band:
             missing = missing[:, None] | ~pilots.sounded_subcarriers(pattern, blocks, *band)
+        if channel.missing is not None:
+            missing = missing | channel.missing
         received[missing] = 0
         arrays = (a.astype(np.complex64) for a in (received, sent, channel.values))
         rows.append((*arrays, [noise_var], channel.truth, trial, missing))

@@ -2,7 +2,6 @@
 
 import hashlib
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,20 +9,12 @@ import torch
 from unfolded_bdd.channel import bdd, three_gpp
 from unfolded_bdd.channel.beamspace import to_antennas
 from unfolded_bdd.channel.impairments import shuffle_antennas
-from unfolded_bdd.data.settings import SPLITS, DataSettings, draw, generator
+from unfolded_bdd.data.recorded import Channel, Recorded, read_split, recorded_channel
+from unfolded_bdd.data.settings import DataSettings, draw, generator
 from unfolded_bdd.errors import require
 from unfolded_bdd.io.files import reading, writing
-from unfolded_bdd.io.recordings import read_recording
 
 _SHORTEST_CACHED = 100  # blocks; shorter narrowband trials are cut from it, to share the cache
-
-
-class Channel(NamedTuple):
-    """One trial."""
-
-    values: np.ndarray  # complex [block, rx, tx], or [block, subcarrier, rx, tx]
-    power: float  # mean power per entry, which defines the SNR
-    truth: np.ndarray  # [block, 4]: the BDD parameters, or NaN where there are none
 
 
 class Source:
@@ -31,12 +22,13 @@ class Source:
 
     def __init__(self, settings: DataSettings, seed: int, split: str) -> None:
         self.settings, self.seed, self.split = settings, seed, split
-        self.recorded: np.ndarray | None = None
+        self.recorded: Recorded | None = None
         # Simulated subcarriers are evenly spaced, so their numbers serve as their frequencies.
         count = settings.subcarriers
         self.subcarriers = np.arange(float(count)) if isinstance(count, int) else None
         if settings.source == "file":
-            self.recorded, self.subcarriers = self._read_split()
+            self.recorded = read_split(settings, split)
+            self.subcarriers = self.recorded.subcarriers
 
     def channel(self, epoch: int, index: int) -> Channel:
         """Draw one trial."""
@@ -62,17 +54,20 @@ class Source:
         kind = draw(self.settings.source, rng)
         if kind == "bdd":
             return self._simulate(rng)
+        missing = None
         training, blocks = self.split == "train", self.settings.blocks
         if kind == "file":
             require(self.recorded is not None, "data.source cannot mix file with other sources")
             assert self.recorded is not None
-            whole = self.recorded[rng.integers(len(self.recorded)) if training else index]
+            row = rng.integers(len(self.recorded.channels)) if training else index
+            whole, missing = self.recorded.channels[row], self.recorded.missing[row]
         else:
             whole = self._three_gpp(
                 kind, int(rng.integers(self.settings.pool)) if training else index
             )
         start = rng.integers(max(1, len(whole) - blocks + 1)) if training else 0
-        return recorded_channel(whole[start : start + blocks])
+        kept = slice(start, start + blocks)
+        return recorded_channel(whole[kept], None if missing is None else missing[kept])
 
     def geometry(self, kind: str, index: int) -> tuple[three_gpp.Scenario, int]:
         """The scenario and seed of a 3GPP trial."""
@@ -126,34 +121,3 @@ class Source:
                 np.save(temporary, channel)
         with reading(path, "a cached channel; delete it"):
             return np.asarray(np.load(path))
-
-    def _read_split(self) -> tuple[np.ndarray, np.ndarray | None]:
-        settings = self.settings
-        require(settings.path, "data=file needs data.path=FILE")
-        wanted, keys = settings.subcarriers, {"H": settings.key}
-        recording = read_recording(
-            str(settings.path), keys, settings.axes, "channels", bool(wanted)
-        )
-        # Subcarriers and links of one recorded trial are correlated, so they stay in one split.
-        groups = (*recording.trial_shape, 1)[0]
-        channels = recording.arrays["H"].reshape(groups, -1, *recording.arrays["H"].shape[1:])
-        held_out = [max(1, round(share * groups)) if share else 0 for share in settings.split[1:]]
-        edges = np.maximum(0, [groups - sum(held_out), groups - held_out[1]])
-        chosen = np.split(channels, edges)[SPLITS.index(self.split)]
-        require(
-            len(chosen),
-            f"{settings.path} has {groups} trial(s), which leaves none for the {self.split} split "
-            f"with data.split={settings.split}",
-        )
-        chosen, band = chosen.reshape(-1, *channels.shape[2:]), recording.arrays.get("subcarriers")
-        if not isinstance(wanted, int):
-            return chosen, band
-        held = 0 if band is None else len(band)
-        require(wanted <= held, f"data.subcarriers is {wanted}, but {settings.path} has {held}")
-        return chosen[:, :, :wanted], recording.arrays["subcarriers"][:wanted]
-
-
-def recorded_channel(values: np.ndarray) -> Channel:
-    """A channel whose SNR is defined by its own mean power."""
-    values = values.astype(np.complex128)
-    return Channel(values, float(np.mean(np.abs(values) ** 2)), np.full((len(values), 4), np.nan))

@@ -87,8 +87,10 @@ def check_inputs(
         wanted = (*shape[:-2], rx, pilots.shape[-2])
         require(truth.shape == wanted, f"H must have shape {wanted}, got {tuple(truth.shape)}")
         truth = truth if batched else truth[None]
+        if not is_finite(truth):
+            truth = torch.where(missing[..., None, None], truth.nan_to_num(0, 0, 0), truth)
         _require_finite("H", truth, sequence)
-    noise_std = _noise_std(arrays["noise_var"], received, wideband, batched)
+    noise_std = _noise_std(arrays["noise_var"], received, missing, wideband, batched)
     return Inputs(received, pilots, noise_std, missing, truth, subcarriers), batched
 
 
@@ -129,7 +131,9 @@ def _pilots(P: Array, received: Tensor, shape: tuple[int, ...], layout: str) -> 
     return pilots
 
 
-def _noise_std(noise_var: Array, received: Tensor, wideband: bool, batched: bool) -> Tensor | None:
+def _noise_std(
+    noise_var: Array, received: Tensor, missing: Tensor, wideband: bool, batched: bool
+) -> Tensor | None:
     if noise_var is None:
         return None
     lead = received.shape[:-2]
@@ -137,6 +141,7 @@ def _noise_std(noise_var: Array, received: Tensor, wideband: bool, batched: bool
     if isinstance(noise_var, float) and 0 <= noise_var < math.inf:  # the streaming fast path
         return torch.full(lead, math.sqrt(noise_var), **like)
     values = per_block("noise_var", noise_var, lead, wideband, batched)
+    values[missing.cpu().numpy() & ~np.isfinite(values)] = 0
     require((np.isfinite(values) & (values >= 0)).all(), "noise_var must be finite and at least 0")
     return torch.as_tensor(np.sqrt(values), **like)
 

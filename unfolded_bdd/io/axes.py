@@ -15,12 +15,15 @@ MATRIX_AXES = {"Y": ("rx", "pilot"), "P": ("tx", "pilot"), "H": ("rx", "tx")}
 PRESETS = {  # layouts of H
     "sionna": ("batch", "rx", "rx_ant", "tx", "tx_ant", "path", "time"),
     "sionna_ofdm": ("batch", "rx", "rx_ant", "tx", "tx_ant", "time", "subcarrier"),
+    "sionna_rt": ("rx", "rx_ant", "tx", "tx_ant", "path", "time"),
+    "sionna_rt_ofdm": ("rx", "rx_ant", "tx", "tx_ant", "time", "subcarrier"),
     "quadriga": ("rx", "tx", "path", "snapshot"),
     "matlab": ("time", "path", "tx", "rx"),
     "matlab_ofdm": ("subcarrier", "symbol", "rx", "tx"),
 }
+PARTS = "complex"  # the axis of a real array that holds real and imaginary parts
 TRIAL_AXES = ("trial", "receiver", "transmitter", "subcarrier")  # but see `Layout.joint`
-_KNOWN = (*TRIAL_AXES, "time", "rx", "tx", "pilot", "path")
+_KNOWN = (*TRIAL_AXES, "time", "rx", "tx", "pilot", "path", PARTS)
 _SYNONYMS = {"batch": "trial", "rx_ant": "rx", "tx_ant": "tx"}
 _SYNONYMS |= dict.fromkeys(("snapshot", "block", "symbol"), "time")
 
@@ -105,12 +108,16 @@ def find_layouts(
     """Every way to name the axes under which the arrays agree with each other.
 
     Layouts that leave out only what the docs allow come first, with MATLAB's dropped trailing
-    axes. Only if there is none are other squeezed axes considered. With `wideband`, the default
+    axes; then those without the trial axis; and only then those with other squeezed axes.
+    With `wideband`, the default
     order has a subcarrier axis.
     """
-    order = orders(axes, wideband)
-    for squeezed in (False, True):
-        named = axes is not None
+    named = axes is not None
+    whole = {
+        k: tuple(n for n in names if n != PARTS) for k, names in orders(axes, wideband).items()
+    }
+    batchless = {key: tuple(n for n in names if n != "trial") for key, names in whole.items()}
+    for order, squeezed in ((whole, False), (batchless if named else whole, False), (whole, True)):
         options = [_readings(k, order[k], s, matlab, named, squeezed) for k, s in shapes.items()]
         found: dict[object, Layout] = {}
         for choice in product(*options):

@@ -1,30 +1,27 @@
-"""List the numeric arrays in a .npz, .npy, MATLAB or HDF5 file, sizes first."""
+"""List the arrays in a user's file, sizes first."""
 
-import struct
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import NamedTuple
 
 import h5py
 import numpy as np
-import scipy.io
 
 from unfolded_bdd.errors import InputError, require
-from unfolded_bdd.io.files import MAX_NUMBERS, PathLike, reading, require_size
+from unfolded_bdd.io.archives import load_tensors
+from unfolded_bdd.io.files import PathLike, reading, require_size
+from unfolded_bdd.io.formats.hdf5 import Hdf5Reader
+from unfolded_bdd.io.formats.matlab import matlab_arrays
+from unfolded_bdd.io.formats.npy import npy_array, npz_arrays
+from unfolded_bdd.io.formats.pytorch import torch_arrays
+from unfolded_bdd.io.formats.stored import Node, Stored, flatten
 
-_COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
-
-
-class Stored(NamedTuple):
-    """An array that may not have been read yet. `shape` is as its author saw it."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    read: Callable[[], np.ndarray]
+_KINDS = "a .npz, .npy, .pt, MATLAB (v5 to v7.3) or HDF5 file"
+_OLD_TORCH = b"\x80\x02\x8a\x0a"  # the pickled magic number of torch.save before it used zip
+_OCTAVE = {b"# Created by Octave": "text", b"# name:": "text", b"Octave-1-": "own binary"}
+_LISTED = 20  # names in an error message
 
 
 class Container(NamedTuple):
@@ -32,124 +29,63 @@ class Container(NamedTuple):
 
     path: Path
     arrays: dict[str, Stored]
-    matlab: bool
+    matlab: bool  # its writer drops trailing axes of length 1
+
+    def distinct(self, names: Iterable[str]) -> list[str]:
+        """One of the `names` for each array, since links give an array several."""
+        return list({self.arrays[name]: name for name in names}.values())
 
     def listing(self) -> str:
         """The keys and shapes, for an error message."""
-        items = [f"{name} {list(stored.shape)}" for name, stored in self.arrays.items()]
-        more = f" and {len(items) - 20} more" if len(items) > 20 else ""
-        return f"{self.path} holds {', '.join(items[:20]) or 'no arrays'}{more}"
+        items = [
+            f"{name} {'(not numeric)' if stored.problem else list(stored.shape)}"
+            for name, stored in self.arrays.items()
+        ]
+        more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
+        return f"{self.path} holds {', '.join(items[:_LISTED]) or 'no arrays'}{more}"
+
+    def require_usable(self, name: str) -> Stored:
+        """The array of that name, if it holds numbers and is not too large."""
+        stored = self.arrays[name]
+        require(not stored.problem, f"{name} in {self.path} {stored.problem}")
+        require_size(f"{name} in {self.path}", stored.shape)
+        return stored
 
     def load(self, name: str) -> np.ndarray:
-        """Read one array in native byte order, joining a real/imag compound."""
-        stored = self.arrays[name]
-        what = f"{name} in {self.path}"
-        require_size(what, stored.shape)
-        fields = {field.lower(): field for field in stored.dtype.names or ()}
-        parts = [fields[p] for pair in _COMPLEX_FIELDS if set(pair) == set(fields) for p in pair]
-        kinds = [stored.dtype[part].kind for part in parts] or [stored.dtype.kind]
-        require(set(kinds) <= set("biufc"), f"{what} must hold numbers, not {stored.dtype} values")
-        array = stored.read()
-        if parts:
-            return join_parts(*(array[part] for part in parts))
+        """Read one array, in native byte order."""
+        array = self.require_usable(name).read()
+        require(array.size, f"{name} is empty: {self.listing()}")
         return array.astype(array.dtype.newbyteorder("="), copy=False)
-
-
-def join_parts(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
-    """A complex array with the precision of its parts."""
-    joined = np.empty(real.shape, np.complex128 if real.dtype.itemsize >= 8 else np.complex64)
-    joined.real, joined.imag = real, imaginary
-    return joined
 
 
 @contextmanager
 def open_container(path: PathLike) -> Iterator[Container]:
-    """Open a file by its content, whatever its extension. Nothing in it is unpickled."""
-    with reading(path, "a .npz, .npy, .mat or HDF5 file") as file:
+    """Open a file by its content, whatever its extension. No code in it is run."""
+    with reading(path, _KINDS) as file:
+
+        def container(node: Node, matlab: bool = False) -> Container:
+            return Container(file, {name or "H": array for name, array in flatten(node)}, matlab)
+
         with file.open("rb") as stream:
             head = stream.read(128)
         if head.startswith(b"PK"):
             with zipfile.ZipFile(file) as archive:
-                members = [name for name in archive.namelist() if name.endswith(".npy")]
-                arrays = {name[:-4]: _npy(partial(archive.open, name)) for name in members}
-                yield Container(file, arrays, False)
+                pickled = any(name.endswith("/data.pkl") for name in archive.namelist())
+                yield container(
+                    torch_arrays(load_tensors(file)) if pickled else npz_arrays(archive)
+                )
+        elif head.startswith(_OLD_TORCH):
+            yield container(torch_arrays(load_tensors(file)))
         elif head.startswith(b"\x93NUMPY"):
-            yield Container(file, {"H": _npy(lambda: file.open("rb"))}, False)
+            yield container(npy_array(lambda: file.open("rb")))
         elif h5py.is_hdf5(file):
             with h5py.File(file, "r") as root:
-                yield _hdf5(file, root, head.startswith(b"MATLAB"))
+                reader = Hdf5Reader(head.startswith(b"MATLAB"))
+                yield container(reader.node(root), reader.column_major)
         elif head[126:128] in (b"IM", b"MI"):
-            yield Container(file, _matlab(file, "<" if head[126:128] == b"IM" else ">"), True)
+            yield container(matlab_arrays(file, "<" if head[126:128] == b"IM" else ">"), True)
         else:
-            raise InputError(f"{path} is not a .npz, .npy, MATLAB (v5 to v7.3) or HDF5 file")
-
-
-def _npy(opener: Callable[[], IO[bytes]]) -> Stored:
-    npy = np.lib.format
-    with opener() as stream:
-        first = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-            stream
-        )
-
-    def read() -> np.ndarray:
-        with opener() as stream:
-            return npy.read_array(stream, allow_pickle=False)
-
-    return Stored(shape, dtype, read)
-
-
-def _hdf5(file: Path, root: h5py.File, matlab: bool) -> Container:
-    datasets = {}
-
-    def visit(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape is not None and not name.startswith("#"):
-            datasets[name] = item
-
-    root.visititems(visit)
-    matlab = matlab or any("MATLAB_class" in item.attrs for item in datasets.values())
-
-    def stored(item: h5py.Dataset) -> Stored:
-        if matlab:  # column-major, so HDF5 shows the axes reversed
-            return Stored(item.shape[::-1], item.dtype, lambda: item[...].T)
-        return Stored(item.shape, item.dtype, lambda: item[...])
-
-    def numeric(item: h5py.Dataset) -> bool:  # MATLAB stores text and [] as integers
-        return "MATLAB_empty" not in item.attrs and item.attrs.get("MATLAB_class") != b"char"
-
-    return Container(
-        file, {n: stored(item) for n, item in datasets.items() if numeric(item)}, matlab
-    )
-
-
-def _matlab(file: Path, byte_order: str) -> dict[str, Stored]:
-    # A struct's header hides its fields' shapes, but each variable declares its unpacked size.
-    unpacked = 0
-    with file.open("rb") as stream:
-        stream.seek(128)
-        while tag := stream.read(8):
-            kind, size = struct.unpack(f"{byte_order}II", tag)
-            end = stream.tell() + size
-            if kind == 15:  # miCOMPRESSED
-                inner = zlib.decompressobj().decompress(stream.read(min(size, 4096)), 8)
-                size = struct.unpack(f"{byte_order}II", inner)[1]
-            unpacked += size
-            stream.seek(end)
-    require(unpacked <= 8 * MAX_NUMBERS, f"{file} is too large: it unpacks to over the 4 GiB limit")
-    for name, shape, kind in scipy.io.whosmat(file):
-        if kind != "sparse":
-            require_size(f"{name} in {file}", shape)
-
-    def flatten(name: str, value: Any) -> Iterator[tuple[str, Stored]]:
-        if not isinstance(value, np.ndarray) or value.size == 0:
-            return
-        if value.dtype.names:
-            for index, record in enumerate(value.ravel("F")):
-                prefix = name if value.size == 1 else f"{name}/{index + 1}"
-                for field in value.dtype.names:
-                    yield from flatten(f"{prefix}/{field}", record[field])
-        else:
-            yield name, Stored(value.shape, value.dtype, lambda: value)
-
-    variables = scipy.io.loadmat(file)
-    return dict(item for name, value in variables.items() for item in flatten(name, value))
+            for mark, kind in _OCTAVE.items():
+                again = "save it again with `save -v7`"
+                require(not head.startswith(mark), f"{path} is in Octave's {kind} format; {again}")
+            raise InputError(f"{path} is not {_KINDS}")

@@ -25,6 +25,16 @@ def require_size(what: str, shape: tuple[int, ...]) -> None:
     )
 
 
+def require_unpacked(path: PathLike, size: int) -> None:
+    """Refuse a file that must be read whole if it unpacks to over the limit, in bytes."""
+    require(size <= 8 * MAX_NUMBERS, f"{path} is too large: it unpacks to over the 4 GiB limit")
+
+
+def first_line(error: BaseException) -> str:
+    """The first sentence of a library's error."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[0].split(". ")[0]
+
+
 def require_version(path: PathLike, found: object, supported: int) -> None:
     """Refuse a file whose format version is absent or newer than this release's."""
     require(type(found) is int and found > 0, f"{path} has no unfolded-bdd format version")
@@ -44,8 +54,12 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
         yield file
     except InputError:
         raise
+    except (PermissionError, BlockingIOError, MemoryError) as error:
+        cause = "permission denied" if isinstance(error, PermissionError) else "out of memory"
+        cause = "another program is writing it" if isinstance(error, BlockingIOError) else cause
+        raise InputError(f"cannot read {path}: {cause}") from error
     except Exception as error:  # parsers raise dozens of types on truncated input
-        cause = (str(error).strip().splitlines() or [type(error).__name__])[0].split(". ")[0]
+        cause = first_line(error)
         raise InputError(f"{path} is truncated, damaged or not {kind} ({cause})") from error
 
 

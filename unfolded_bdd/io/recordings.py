@@ -2,28 +2,26 @@
 
 import math
 from collections.abc import Mapping
-from pathlib import PurePosixPath
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from unfolded_bdd.errors import InputError, require, require_choice
+from unfolded_bdd.errors import InputError, require
 from unfolded_bdd.frontend.inputs import check_frequencies
-from unfolded_bdd.io.axes import MATRIX_AXES, Layout, arrange_per_block, find_layouts
-from unfolded_bdd.io.containers import Container, join_parts, open_container
+from unfolded_bdd.io.axes import MATRIX_AXES, PARTS, Layout, arrange_per_block, find_layouts, orders
+from unfolded_bdd.io.containers import Container, open_container
 from unfolded_bdd.io.files import PathLike, require_size
+from unfolded_bdd.io.formats.stored import Stored, join_parts
+from unfolded_bdd.io.names import Content, find_arrays
 
-KEYS = ("Y", "P", "H", "noise_var", "missing", "subcarriers")
-
-# What to take from a file: pilots if it has them and else channels; its channels alone; or its
-# noisy estimates of the channel, which come back as Y without P.
-Content = Literal["any", "channels", "estimates"]
+PartAxes = dict[str, int]  # for each real array that holds complex numbers, the axis of the parts
 
 
 class Recording(NamedTuple):
-    """The arrays that a file holds, by their names in `KEYS`.
+    """The arrays that a file holds, by their names in `names.KEYS`.
 
-    `subcarriers` is among them exactly if the others have a subcarrier axis.
+    `subcarriers` is among them exactly if the others have a subcarrier axis. `H` may be NaN where
+    `missing` is set.
     """
 
     arrays: dict[str, np.ndarray]
@@ -32,20 +30,22 @@ class Recording(NamedTuple):
 
 def read_recording(
     path: PathLike,
-    keys: Mapping[str, str | None] | None = None,
+    keys: Mapping[str, Any] | None = None,
     axes: Any = None,
     content: Content = "any",
     joint: bool = False,
+    skip_nan: bool = False,
 ) -> Recording:
-    """Read `content`. A subcarrier axis that `axes` names is folded into trials unless `joint`."""
-    named = {key: name for key, name in (keys or {}).items() if name is not None}
-    for key in named:
-        require_choice("a key of keys", key, KEYS)
+    """Read `content`.
+
+    A subcarrier axis that `axes` names is folded into trials unless `joint`. With `skip_nan`, what
+    holds NaN is marked as missing.
+    """
     with open_container(path) as container:
-        names = _find_arrays(container, named, content)
+        names = find_arrays(container, keys or {}, content)
         for name in names.values():
-            require_size(f"{name} in {path}", container.arrays[name].shape)
-        layout, paired = _find_layout(container, names, axes)
+            container.require_usable(name)
+        layout, parts = _find_layout(container, names, axes)
         layout = layout._replace(joint="subcarrier" in layout.sizes and (joint or axes is None))
         trial_shape = tuple(layout.sizes[axis] for axis in layout.trial_axes())
         size = (*trial_shape, *(layout.sizes[axis] for axis in (*layout.block_axes(), "rx", "tx")))
@@ -58,17 +58,37 @@ def read_recording(
             arrays["subcarriers"] = np.array(check_frequencies(frequencies, count))
         for key, name in names.items():
             array = container.load(name)
-            require(array.size, f"{name} is empty: {container.listing()}")
-            if key in paired:
-                array = join_parts(array[..., 0], array[..., 1])
+            if key in parts:
+                array = join_parts(*np.moveaxis(array, parts[key], 0))
             if key in MATRIX_AXES:
                 role = _role(key, names)
                 arrays[key] = layout.arrange(array, layout.names[role], MATRIX_AXES[role])
             else:
                 arrays[key] = arrange_per_block(name, array, layout, container.matlab)
-    if "H" in arrays:
-        require(np.isfinite(arrays["H"]).all(), f"H in {path} holds NaN or infinite values")
-    return Recording(arrays, trial_shape)
+    return Recording(_with_gaps(arrays, path, skip_nan), trial_shape)
+
+
+def _with_gaps(
+    arrays: dict[str, np.ndarray], path: PathLike, skip_nan: bool
+) -> dict[str, np.ndarray]:
+    """Require that only what is missing holds NaN; `missing` comes back as true or false."""
+    flags = arrays.get("missing", np.zeros((), bool))
+    require(np.isin(flags, (0, 1)).all(), f"missing in {path} must hold only 1 and 0")
+    missing, lead = flags != 0, "Y" if "Y" in arrays else "H"
+    broken = {key: ~np.isfinite(arrays[key]).all((-2, -1)) for key in "YH" if key in arrays}
+    if skip_nan:
+        missing = missing | broken[lead]
+    for key, blocks in broken.items():
+        if (unmarked := blocks & ~missing).any():
+            trial, block = np.argwhere(unmarked)[0, :2]
+            hint = "; skip_nan=true treats those blocks as missing" if key == lead else ""
+            raise InputError(
+                f"{key} holds NaN or infinite values in {path}, first in block {block} of trial "
+                f"{trial} (counting from 0){hint}"
+            )
+    if missing.ndim:
+        arrays["missing"] = np.broadcast_to(missing, broken[lead].shape)
+    return arrays
 
 
 def _role(key: str, names: Mapping[str, str]) -> str:
@@ -76,67 +96,21 @@ def _role(key: str, names: Mapping[str, str]) -> str:
     return key if "P" in names else "H"
 
 
-def _find_arrays(container: Container, named: dict[str, str], content: Content) -> dict[str, str]:
-    names: dict[str, str] = {}
-    for key in ("H", "subcarriers") if content == "channels" else KEYS:
-        wanted = str(named.get(key, key)).strip("/")
-        free = [name for name in container.arrays if key in named or name not in named.values()]
-        matches = _matches(wanted, free) or _matches(wanted.replace(".", "/"), free)
-        several = f"{key} is ambiguous; choose with keys.{key}=NAME: {container.listing()}"
-        # Frequencies matter only to some files, so each run of a log may carry its own.
-        require(len(matches) < 2 or key == "subcarriers", several)
-        require(matches or key not in named, f"no array named {wanted}: {container.listing()}")
-        if matches:
-            groups = {PurePosixPath(name).parent for name in names.values()}
-            names[key] = max(matches, key=lambda name: PurePosixPath(name).parent in groups)
-    others = [name for name in container.arrays if name not in names.values()]
-    if "P" in names:
-        require("Y" in names, f"found no Y; name it with keys.Y=NAME: {container.listing()}")
-        require(content != "estimates", f"estimates=true, but {container.path} holds pilots P")
-    elif "Y" in names:
-        could_be_pilots = any(sum(n > 1 for n in container.arrays[o].shape) > 1 for o in others)
-        require(
-            content == "estimates" or not could_be_pilots,
-            "found no P; name it with keys.P=NAME, or set estimates=true if Y is already a noisy "
-            f"channel: {container.listing()}",
-        )
-    else:
-        if "H" not in names and len(others) == 1:
-            (names["H"],) = others
-        need = "H" if content == "channels" else "Y and P, nor H"
-        require("H" in names, f"found no {need}; name yours with keys.*: {container.listing()}")
-        if content == "estimates":
-            names["Y"] = names.pop("H")
-        else:
-            names.pop("noise_var", None)  # the simulated noise replaces it
-    return names
-
-
-def _matches(wanted: str, names: list[str]) -> list[str]:
-    """The exact name, or else every name that ends in it, in any letter case."""
-    if wanted in names:
-        return [wanted]
-    return [name for name in names if f"/{name}".lower().endswith(f"/{wanted}".lower())]
-
-
-def _find_layout(container: Container, names: dict[str, str], axes: Any) -> tuple[Layout, set[str]]:
-    """The one layout that fits, and the arrays whose last axis holds real and imaginary parts."""
+def _find_layout(container: Container, names: dict[str, str], axes: Any) -> tuple[Layout, PartAxes]:
+    """The one layout that fits."""
     stored = {key: container.arrays[name] for key, name in names.items() if key in MATRIX_AXES}
-    pairs = {k for k, s in stored.items() if s.dtype.kind in "iuf" and s.shape[-1:] == (2,)}
-    if "P" not in names and len(stored) == 2:
-        sizes = {s.shape[:-1] if key in pairs else s.shape for key, s in stored.items()}
-        require(len(sizes) == 1, f"without P, Y must have the shape of H: {container.listing()}")
+    choices = _part_axes(container, stored, names, axes)
 
-    def layouts(wideband: bool) -> list[tuple[Layout, set[str]]]:
-        # Baseband signals are complex, so a real Y or H that ends in 2 is pairs; P can be real.
+    def layouts(wideband: bool) -> list[tuple[Layout, PartAxes]]:
         found = []
-        for paired in [pairs, pairs - {"P"}] if "P" in pairs else [pairs]:
-            shapes = {
-                _role(key, names): s.shape[:-1] if key in paired else s.shape
-                for key, s in stored.items()
-            }
+        for parts in choices:
+            shapes = {key: _without(s.shape, parts.get(key)) for key, s in stored.items()}
+            if "P" not in names:
+                same = len(set(shapes.values())) == 1
+                require(same, f"without P, Y must have the shape of H: {container.listing()}")
+                shapes = {"H": next(iter(shapes.values()))}
             found += [
-                (one, paired) for one in find_layouts(shapes, axes, container.matlab, wideband)
+                (one, parts) for one in find_layouts(shapes, axes, container.matlab, wideband)
             ]
         return found
 
@@ -148,13 +122,50 @@ def _find_layout(container: Container, names: dict[str, str], axes: Any) -> tupl
     if len(found) == 1:
         return found[0]
     if found:
-        lead = _role(next(iter(stored)), names)
+        lead = _role(next(key for key in MATRIX_AXES if key in stored), names)
         readings = " or ".join(f"[{', '.join(layout.names[lead])}]" for layout, _ in found[:3])
         raise InputError(
             f"the layout is ambiguous, {lead} could be {readings}; set axes=: {container.listing()}"
         )
     wanted = ", ".join(
-        f"{key} [trial, time, (subcarrier), {', '.join(MATRIX_AXES[key])}]" for key in stored
+        f"{k} [trial, time, (subcarrier), {', '.join(MATRIX_AXES[k])}]" for k in stored
     )
     expected = f"{wanted} (set axes= for another order)" if axes is None else f"axes={axes}"
     raise InputError(f"the shapes do not match {expected}: {container.listing()}")
+
+
+def _part_axes(
+    container: Container, stored: dict[str, Stored], names: dict[str, str], axes: Any
+) -> list[PartAxes]:
+    """The ways in which the real arrays may hold complex numbers.
+
+    Baseband signals are complex, so a real Y or H with an axis of length 2 is never taken as real
+    unless `axes` accounts for that axis. Pilots can be real.
+    """
+    parts, order = {}, orders(axes)
+    for key, array in ((key, array) for key, array in stored.items() if array.is_real):
+        own, rank = order[_role(key, names)], len(array.shape)
+        if PARTS in own:
+            # Leading axes may be absent, so the place is counted from the end unless it is first.
+            place = own.index(PARTS) and own.index(PARTS) + min(0, rank - len(own))
+            if 0 <= place < rank and array.shape[place] == 2:
+                parts[key] = place
+            valid = key in parts or key == "P"
+            require(
+                valid, f"the axis {PARTS} of {names[key]} must have length 2: {container.listing()}"
+            )
+        elif array.shape[-1:] == (2,):
+            parts[key] = rank - 1
+        else:
+            require(
+                key == "P" or 2 not in array.shape or (axes is not None and rank <= len(own)),
+                f"{names[key]} is real and has an axis of length 2. If it holds real and "
+                f"imaginary parts, name it as in axes=[{PARTS},time,rx,{MATRIX_AXES[key][1]}]; "
+                f"if not, name the axes without it: {container.listing()}",
+            )
+    real_pilots = {key: place for key, place in parts.items() if key != "P"}
+    return [parts, real_pilots] if "P" in parts else [parts]
+
+
+def _without(shape: tuple[int, ...], axis: int | None) -> tuple[int, ...]:
+    return tuple(size for place, size in enumerate(shape) if place != axis)
