@@ -148,3 +148,56 @@ def test_a_non_finite_tracker_is_reported_as_diverged(command, tmp_path):
 def test_bad_settings_are_refused_before_anything_is_written(arguments, cause, refusal, tmp_path):
     assert cause in refusal("evaluate", *arguments)
     assert not list(tmp_path.iterdir())
+
+
+def test_points_are_not_reused_for_another_batch_size(command, tmp_path):
+    drawn = "methods=[unfolded]", *TINY, "trials=6", "data.pilots=[2,16]"
+    command("evaluate", *drawn, "batch_size=6")
+    command("evaluate", *drawn, "batch_size=1")
+    command("evaluate", *drawn, "batch_size=1", "output_dir=fresh")
+    pd.testing.assert_frame_equal(table(tmp_path / "out"), table(tmp_path / "fresh"))
+
+
+def test_each_job_of_a_hydra_sweep_keeps_its_report(command, tmp_path):
+    command(
+        "evaluate",
+        "-m",
+        "methods=[unfolded,vamp]",
+        *TINY,
+        "data.snr_db=0,30",
+        "shards=2",
+        "shard=range(2)",
+    )
+    for snr in (0, 30):
+        report = summary(tmp_path / f"out/data.snr_db={snr}")
+        assert report["config"]["data"]["snr_db"] == snr
+        assert len(report["studies"]["comparison"]["results"]) == 2
+
+
+def test_the_wideband_experiment_ranks_its_yardsticks(command, tmp_path):
+    small = (
+        "trials=1",
+        "data.blocks=12",
+        "score_from=9",
+        "data.subcarriers=12",
+        "data.rx_array=[2,2]",
+    )
+    quick = "trackers.sionna_own.search.order=[t-f-s,f-t-s]", "trackers.sionna_average.drops=3"
+    others = "full_band", "shuffled", "hopping", "downlink", "snr", "speed"
+    studies = (
+        *(f"studies.{name}=null" for name in others),
+        "studies.density.over.pattern=[full,hopping]",
+    )
+    command(
+        "evaluate",
+        "experiment=wideband",
+        "data.model=A",
+        *small,
+        *quick,
+        *studies,
+        "output_dir=out",
+    )
+    for _, rows in table(tmp_path / "out").groupby("pattern"):
+        error = rows.set_index("method").tnrmse
+        assert error.wiener < error.sionna_own < error.least_squares
+        assert error.wiener < error.wideband < min(error.adaptive, error.least_squares)

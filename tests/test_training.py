@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from unfolded_bdd import load_tracker
 from unfolded_bdd.data.dataset import ChannelBatches
 from unfolded_bdd.data.settings import settings_for
+from unfolded_bdd.evaluation.scoring import runner_for
 from unfolded_bdd.io.checkpoints import shipped_checkpoint
 from unfolded_bdd.trackers.registry import build_tracker
 from unfolded_bdd.training.loss import window_losses
@@ -148,3 +149,75 @@ def test_adaptive_fine_tunes_on_a_users_file(command, tmp_path):
 def test_bad_settings_are_refused_before_anything_is_written(argument, cause, refusal, tmp_path):
     assert cause in refusal("train", "output_dir=run", argument)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("argument", "cause"),
+    [
+        ("gradient_clip_val=1", "optimiser.clip"),
+        ("gradient_clip_algorithm=value", "optimiser.clip"),
+        ("accumulate_grad_batches=2", "batch_size"),
+        ("precision=bf16-mixed", "32 or 64"),
+        ("precision=bf16-true", "32 or 64"),
+        ("precision=16", "32 or 64"),
+        ("overfit_batches=1", "trials.train"),
+        ("barebones=true", "checkpoints"),
+        ("fast_dev_run=true", "no report"),
+        ("limit_test_batches=0", "no report"),
+        ("enable_checkpointing=false", "the command sets it"),
+        ("callbacks=[stop]", "the command sets it"),
+        ("default_root_dir=elsewhere", "the command sets it"),
+        ("logger=csv", "trainer.logger"),
+        ("accelerator=mps", "Apple"),
+    ],
+)
+def test_trainer_arguments_that_cannot_work_are_refused(
+    argument, cause, refusal, tmp_path, monkeypatch
+):
+    if "mps" in argument:
+        for package in ("pytorch", "fabric"):
+            name = f"lightning.{package}.accelerators.MPSAccelerator.is_available"
+            monkeypatch.setattr(name, staticmethod(lambda: True))
+    assert cause in refusal("train", *SMOKE, "output_dir=run", f"trainer.{argument}")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "logger=false precision=64-true num_sanity_val_steps=1 min_epochs=1",
+        "limit_val_batches=0 limit_train_batches=0.5 inference_mode=false log_every_n_steps=2",
+        "val_check_interval=0.75 detect_anomaly=true profiler=simple enable_model_summary=true",
+        "check_val_every_n_epoch=2 min_steps=1 limit_test_batches=1 benchmark=false",
+    ],
+)
+def test_the_other_trainer_arguments_work(arguments, command, tmp_path):
+    command("train", *SMOKE, "output_dir=run", *(f"trainer.{item}" for item in arguments.split()))
+    assert load(tmp_path / "run/tracker.ckpt")["state_dict"]["tracker.layers.0.log_factors"].any()
+    assert (tmp_path / "run/tensorboard").exists() == ("logger=false" not in arguments)
+
+
+def test_the_benchmark_may_be_the_shipped_weights_of_the_trained_method(command, tmp_path):
+    command("train", *SMOKE, "benchmark=unfolded", "output_dir=run")
+    own, shipped = json.loads((tmp_path / "run/metrics.json").read_text())["test"]
+    assert (own["method"], shipped["method"]) == ("unfolded", "shipped unfolded")
+    assert own["tnrmse_db"] != shipped["tnrmse_db"]
+
+
+def test_wideband_learns_from_a_mix_of_soundings(command, tmp_path):
+    mix = "data.mix=[{pattern:hopping},{lost:0.3,snr_db:0},{subcarriers:null}]"
+    small = "data.blocks=8", "data.subcarriers=8", "data.rx_array=[2,2]", mix, "interleave=3"
+    short = "trials={train:24,validation:6,test:6}", "trainer.max_epochs=1", "benchmark=wideband"
+    command("train", "experiment=wideband", *small, *short, "optimiser.window=4", "output_dir=run")
+    batch = simulate(
+        4, source="uma", subcarriers=8, rx=2, tx=4, pilots=None, blocks=8, pattern="hopping"
+    )
+    errors = [
+        error_db(runner_for(tracker)(batch), batch)
+        for tracker in (
+            load_tracker("wideband", "run/tracker.ckpt"),
+            load_tracker("wideband", trained=False),
+        )
+    ]
+    assert errors[0] < errors[1] - 0.2
+    assert scalars(tmp_path / "run")[1].Tags()["images"] == ["beams"]

@@ -13,10 +13,10 @@ def train(config: dict[str, Any]) -> None:
     """Train as conf/train.yaml describes."""
     from unfolded_bdd.training.run import train as run  # keeps --help free of Lightning's import
 
+    # DDP starts its other ranks later, and they must arrive at the same dated folder.
+    os.environ["UNFOLDED_BDD_RUN"] = config["output_dir"]
     if HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN:
         config["output_dir"] = os.path.join(config["output_dir"], str(HydraConfig.get().job.num))
-    else:  # DDP starts its other ranks later, and they must arrive at the same dated folder
-        os.environ["UNFOLDED_BDD_RUN"] = config["output_dir"]
     run(config)
 
 

@@ -1,5 +1,6 @@
 """The LightningModule: trains a tracker, and scores it beside the analytic benchmark."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,7 +22,7 @@ class TrackerModule(LightningModule):
 
     Args:
         tracker: the tracker to train.
-        benchmark: an analytic tracker, scored on the same validation and test trials.
+        benchmark: another tracker, scored on the same validation and test trials.
         config: the run's resolved config, of primitives only; checkpoints keep a copy.
     """
 
@@ -34,7 +35,9 @@ class TrackerModule(LightningModule):
         require_number("unknown_noise", config["unknown_noise"], 0, 1)
         for name in ("learning_rate", "clip"):
             require_number(f"optimiser.{name}", self.settings[name], 0, above=True)
-        self.benchmark_method, self._run_benchmark = benchmark.method, runner_for(benchmark)
+        self._run_benchmark, same = runner_for(benchmark), benchmark.method == tracker.method
+        self.benchmark_method = f"shipped {benchmark.method}" if same else benchmark.method
+        self.validated = -1, math.inf  # the step of the last validation, and its error in dB
         self._benchmark_rows: dict[tuple[str, int], list[Row]] = {}
         self._rows: list[Row] = []
         self.summaries: dict[str, list[Row]] = {}
@@ -71,6 +74,7 @@ class TrackerModule(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         self._summarise("validation")
+        self.validated = self.global_step, self.summaries["validation"][0]["tnrmse_db"]
 
     def on_test_epoch_end(self) -> None:
         self._summarise("test")

@@ -1,14 +1,12 @@
 """One training run, from a plain config to checkpoints and a tested comparison."""
 
-from collections.abc import Callable
+import math
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.io import CheckpointIO
 
-from unfolded_bdd.data.settings import SPLITS, settings_for
 from unfolded_bdd.errors import require, require_choice, require_count
 from unfolded_bdd.evaluation.engine import make_trainer
 from unfolded_bdd.evaluation.scoring import format_table
@@ -22,39 +20,19 @@ from unfolded_bdd.trackers.registry import METHODS, build_tracker
 from unfolded_bdd.training.data import ChannelData
 from unfolded_bdd.training.module import TrackerModule
 from unfolded_bdd.training.monitor import Monitor, learned_scalars
+from unfolded_bdd.training.resuming import best_so_far, resume_from
+from unfolded_bdd.training.saving import SafeCheckpoints, Saver
 
-_DEFINING = (
-    "seed",
-    "model",
-    "data",
-    "optimiser",
-    "trials",
-    "batch_size",
-    "interleave",
-    "unknown_noise",
-)  # what a resume must keep
-
-
-class _SafeCheckpoints(CheckpointIO):
-    """Makes Lightning write atomically, and read without unpickling objects."""
-
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
-        write_archive(path, checkpoint)
-
-    def load_checkpoint(
-        self,
-        path: Any,
-        map_location: Callable[..., Any] | None = None,
-        weights_only: bool | None = None,
-    ) -> dict[str, Any]:
-        checkpoint = read_checkpoint(path)
-        # Lightning would act on these, and no checkpoint of ours has them.
-        return {key: value for key, value in checkpoint.items() if "hyper_parameters" not in key}
-
-    def remove_checkpoint(self, path: Any) -> None:
-        """Files are only ever replaced in place."""
+# Arguments of Lightning's Trainer that cannot work here: the values that can, and why.
+_CLIPPING = "the gradient of each window is clipped to the norm optimiser.clip"
+_REFUSED = {
+    "gradient_clip_val": ((None, 0), _CLIPPING),
+    "gradient_clip_algorithm": ((None, "norm"), _CLIPPING),
+    "accumulate_grad_batches": ((1,), "each window takes a step; raise batch_size instead"),
+    "overfit_batches": ((0,), "every epoch draws new trials; lower trials.train instead"),
+    "barebones": ((False,), "a run always writes checkpoints"),
+    "use_distributed_sampler": ((True,), "the ranks must not train on the same trials"),
+}
 
 
 def train(config: dict[str, Any]) -> dict[str, Any]:
@@ -68,33 +46,23 @@ def train(config: dict[str, Any]) -> dict[str, Any]:
     data = ChannelData(
         config["data"], config["seed"], config["trials"], config["batch_size"], config["interleave"]
     )
-    resume = _resume_from(config["resume"], folder / "last.ckpt", recipe)
-
-    saving: dict[str, Any] = {"enable_version_counter": False, "save_on_train_epoch_end": True}
-    best = ModelCheckpoint(folder, "best", "validation/tnrmse_db", **saving)
-    trainer = make_trainer(
-        config["trainer"],
-        default_root_dir=output,
-        logger=TensorBoardLogger(output, "tensorboard", "", default_hp_metric=False),
-        callbacks=[Monitor(), best, ModelCheckpoint(folder, "last", **saving)],
-        plugins=[_SafeCheckpoints()],
-        reload_dataloaders_every_n_epochs=1,
-        num_sanity_val_steps=0,
-        log_every_n_steps=1,
-    )
+    resume = resume_from(config["resume"], folder / "last.ckpt", recipe)
+    best_file, best_db = best_so_far(resume, folder / "best.ckpt", recipe, data.sets["validation"])
+    saver = Saver(folder, best_db)
+    trainer = _make_trainer(config["trainer"], output, saver)
     write_json(output / "config.json", config)
+    if trainer.is_global_zero and best_file not in (None, (folder / "best.ckpt").resolve()):
+        write_archive(folder / "best.ckpt", read_checkpoint(str(best_file)))
     trainer.fit(module, datamodule=data, ckpt_path=resume)
     trainer.strategy.barrier()
-    if (folder / "best.ckpt").exists():
+    if math.isfinite(saver.best_db):
         module.load_state_dict(read_checkpoint(folder / "best.ckpt")["state_dict"])
     trainer.test(module, datamodule=data, verbose=False)
 
     metrics = {
         "format_version": RESULT_VERSION,
-        "epochs": trainer.current_epoch,
-        "best_validation_tnrmse_db": None
-        if best.best_model_score is None
-        else float(best.best_model_score),
+        "epochs": trainer.current_epoch - saver.cut_short,
+        "best_validation_tnrmse_db": saver.best_db,
         "test": module.summaries["test"],
         "learned": learned_scalars(module.tracker),
     }
@@ -106,6 +74,25 @@ def train(config: dict[str, Any]) -> dict[str, Any]:
     return metrics
 
 
+def _make_trainer(settings: dict[str, Any], output: Path, saver: Saver) -> Trainer:
+    for name, (allowed, reason) in _REFUSED.items():
+        require(
+            settings.get(name, allowed[0]) in allowed, f"trainer.{name} is not supported: {reason}"
+        )
+    own = {"num_sanity_val_steps": 0, "log_every_n_steps": 1, **settings}
+    require_choice("trainer.logger", own.get("logger"), (None, True, False))
+    if own.get("logger") is not False:
+        own["logger"] = TensorBoardLogger(output, "tensorboard", "", default_hp_metric=False)
+    return make_trainer(
+        own,
+        [Monitor(), saver],
+        default_root_dir=output,
+        plugins=[SafeCheckpoints()],
+        enable_checkpointing=True,
+        reload_dataloaders_every_n_epochs=1,
+    )
+
+
 def _new_tracker(model: dict[str, Any]) -> Tracker:
     options = dict(model)
     method, start = options.pop("method"), options.pop("checkpoint")
@@ -114,31 +101,3 @@ def _new_tracker(model: dict[str, Any]) -> Tracker:
     if start is not None:
         tracker.load_state_dict(load_tracker(method, start, **options).state_dict())
     return tracker
-
-
-def _resume_from(resume: Any, last: Path, recipe: dict[str, Any]) -> Path | None:
-    """The checkpoint to continue from. A folder that holds another run is never overwritten."""
-    require(resume or not last.exists(), f"{last} exists; choose another output_dir, or resume it")
-    path = Path(resume).expanduser() if isinstance(resume, str) else last
-    if not isinstance(resume, str) and not last.exists():
-        return None
-    for file in {path, last} if last.exists() else {path}:
-        checkpoint = read_checkpoint(file)
-        hint = "start from its weights with model.checkpoint=FILE"
-        require("optimizer_states" in checkpoint, f"{file} holds no training state; {hint}")
-        changed = [
-            key for key in _DEFINING if _meaning(checkpoint["config"], key) != _meaning(recipe, key)
-        ]
-        require(
-            not changed,
-            f"{file} is from a run with another {' and '.join(changed)}; "
-            "repeat its settings to resume it, or choose another output_dir",
-        )
-    return path
-
-
-def _meaning(config: dict[str, Any], key: str) -> Any:
-    """A config's value, with the defaults of the keys that an earlier release lacked."""
-    if key == "data":
-        return [settings_for(config[key], split) for split in SPLITS]
-    return ({"interleave": 1, "unknown_noise": 0} | config).get(key)
