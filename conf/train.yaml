@@ -35,7 +35,7 @@ hydra:
         unfolded-bdd-train experiment=smoke output_dir=try   # seconds, to check a set-up
         unfolded-bdd-train experiment=adaptive output_dir=run
         unfolded-bdd-train experiment=wideband output_dir=run
-        unfolded-bdd-train model=adaptive data=file data.path=channels.mat data.axes=quadriga
+        unfolded-bdd-train model=adaptive data=file data.path=coeff.mat data.axes=quadriga
         unfolded-bdd-train trainer=ddp trainer.devices=2
         unfolded-bdd-train config=my_settings.yaml
 

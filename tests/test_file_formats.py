@@ -170,6 +170,16 @@ def test_objects_and_notes_beside_the_arrays_are_passed_over(tmp_path):
         read_recording(path)
 
 
+def test_a_variable_that_scipy_cannot_read_matters_only_if_needed(tmp_path):
+    path, H = tmp_path / "file", arrays()["H"]
+    scipy.io.savemat(path, {"log": np.ones((1, 7)), "H": H}, appendmat=False)
+    wrong_size = path.read_bytes().replace(struct.pack("<ii", 1, 7), struct.pack("<ii", 1, 9), 1)
+    path.write_bytes(wrong_size)
+    assert_reads_as(path, {"H": H})
+    with pytest.raises(InputError, match=r"log in .* cannot be read"):
+        read_recording(path, {"H": "log"})
+
+
 def test_an_npz_member_that_cannot_be_parsed_matters_only_if_needed(tmp_path):
     npz(tmp_path / "file", arrays())
     for name in ("log", "missing"):

@@ -44,6 +44,11 @@ def test_track_writes_what_python_returns(save, trial, method, content, command,
     np.testing.assert_array_equal(result["subcarriers"], BAND)
 
 
+def test_a_real_identity_for_two_ports_is_not_taken_for_pairs(content, tmp_path):
+    npz(tmp_path / "in", {"Y": content["H"][..., :2], "P": np.eye(2)})
+    np.testing.assert_array_equal(read_recording(tmp_path / "in").arrays["P"][0, 0, 0], np.eye(2))
+
+
 def test_frequencies_are_even_if_absent_and_ignored_if_unrelated(content, tmp_path):
     npz(tmp_path / "even", {"H": content["H"]})
     np.testing.assert_array_equal(

@@ -22,9 +22,9 @@ def load_tracker(
 
     Args:
         method: a name from docs/interface.md, such as "unfolded" or "bdd_vamp_em".
-        checkpoint: for `unfolded` and `adaptive`, a file to use in place of the shipped one.
+        checkpoint: for a trained method, a file to use in place of the shipped one.
         compile: run `unfolded` through `torch.compile`. Other methods warn and run eagerly.
-        trained: False gives `unfolded` or `adaptive` as they are before training.
+        trained: False gives such a method as it is before training.
         options: the method's options, which override those of the checkpoint.
 
     Raises:

@@ -1,3 +1,3 @@
-# Any argument of Lightning's Trainer may be added as trainer.NAME=VALUE.
+# Add an argument of Lightning's Trainer as trainer.NAME=VALUE; docs/training.md has the exceptions.
 accelerator: cpu
 devices: 1

@@ -102,8 +102,10 @@ def _find_layout(container: Container, names: dict[str, str], axes: Any) -> tupl
     choices = _part_axes(container, stored, names, axes)
 
     def layouts(wideband: bool) -> list[tuple[Layout, PartAxes]]:
-        found = []
+        found: list[tuple[Layout, PartAxes]] = []
         for parts in choices:
+            if found and len(stored["P"].shape) == 2:  # a real matrix, such as two ports' identity
+                break
             shapes = {key: _without(s.shape, parts.get(key)) for key, s in stored.items()}
             if "P" not in names:
                 same = len(set(shapes.values())) == 1
@@ -164,7 +166,7 @@ def _part_axes(
                 f"if not, name the axes without it: {container.listing()}",
             )
     real_pilots = {key: place for key, place in parts.items() if key != "P"}
-    return [parts, real_pilots] if "P" in parts else [parts]
+    return [real_pilots, parts] if "P" in parts else [parts]
 
 
 def _without(shape: tuple[int, ...], axis: int | None) -> tuple[int, ...]:

@@ -147,7 +147,7 @@ class Replay:
         return self._to_atoms(self.window.curvature(self._to_blocks(atoms)))
 
     def refine(self, offsets: Tensor, atoms: Tensor) -> Tensor:
-        """`DelayGrid.refine` on the whole window. One hop alone cannot tell a delay from a phase."""
+        """`DelayGrid.refine` on the whole window. One hop cannot tell a delay from a phase."""
         cells = self._to_cells(atoms)
         gradient = self.window.gradient(self.grid.to_subcarriers(cells))
         information = self.window.window.precision.sum(1, keepdim=True)

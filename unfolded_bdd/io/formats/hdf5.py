@@ -5,6 +5,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from unfolded_bdd.io.files import first_line
 from unfolded_bdd.io.formats.hdf5_data import dataset
 from unfolded_bdd.io.formats.matlab import OBJECT
 from unfolded_bdd.io.formats.stored import Node, Stored, cells, in_memory, sparse_columns, unusable
@@ -23,10 +24,16 @@ class Hdf5Reader:
         """A group or data set."""
         if item.id not in self._nodes:
             self._nodes[item.id] = {}  # what a link back to an enclosing group then gives
-            self._nodes[item.id] = self._convert(item)
+            try:
+                self._nodes[item.id] = self._convert(item)
+            except (KeyError, TypeError, ValueError) as error:  # damage is an OSError
+                problem = f"is stored in a way that cannot be read ({first_line(error)})"
+                self._nodes[item.id] = unusable(problem)
         return self._nodes[item.id]
 
     def _convert(self, item: Any) -> Node:
+        if "OCTAVE_EMPTY_MATRIX" in item.attrs:
+            return {}
         if "OCTAVE_NEW_FORMAT" in item.attrs:
             self.column_major = True
             return self._octave(_text(item["type"][()]), item["value"])
@@ -75,7 +82,7 @@ class Hdf5Reader:
         """Octave stores each variable as a group, with the name of its type and its value."""
         if "string" in kind:
             return unusable(_TEXT)
-        if "OCTAVE_EMPTY_MATRIX" in value.attrs:
+        if kind == "cell" and not isinstance(value, h5py.Group):  # empty
             return {}
         if kind.startswith("sparse"):
             return sparse_columns(

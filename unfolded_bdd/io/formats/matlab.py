@@ -1,17 +1,16 @@
 """MATLAB files of versions 5 to 7."""
 
 import struct
-import warnings
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse
-from scipy.io.matlab import MatlabFunction, MatlabOpaque, MatReadWarning
+from scipy.io.matlab import MatlabFunction, MatlabOpaque, varmats_from_mat
 
-from unfolded_bdd.io.files import require_unpacked
+from unfolded_bdd.io.files import first_line, require_unpacked
 from unfolded_bdd.io.formats.stored import Node, cells, in_memory, unusable
 
 OBJECT = "is a MATLAB object, such as a string, datetime or table: save it as a numeric array"
@@ -21,11 +20,18 @@ _HEADER, _COMPRESSED = 128, 15  # bytes, and the tag miCOMPRESSED
 def matlab_arrays(file: Path, byte_order: str) -> Node:
     """The file's variables."""
     require_unpacked(file, _unpacked_size(file, byte_order))
-    with warnings.catch_warnings():  # SciPy gives every object the same name, and warns of that
-        warnings.simplefilter("ignore", MatReadWarning)
-        variables = scipy.io.loadmat(file, appendmat=False)
-    named = {_name(key, value): value for key, value in variables.items()}
-    return {name: _node(value) for name, value in named.items() if not name.startswith("__")}
+    with file.open("rb") as stream:
+        variables = dict(_variable(*each) for each in varmats_from_mat(stream))
+    return {name: node for name, node in variables.items() if name and not name.startswith("__")}
+
+
+def _variable(name: str, stream: IO[bytes]) -> tuple[str, Node]:
+    """Each is read alone, so that one that SciPy cannot read leaves the others usable."""
+    try:
+        value = scipy.io.loadmat(stream).get(name)
+    except Exception as error:  # parsers raise dozens of types
+        return name, unusable(f"is damaged, or of a kind that cannot be read ({first_line(error)})")
+    return _name(name, value), _node(value)
 
 
 def _name(key: str, value: Any) -> str:
@@ -61,4 +67,6 @@ def _unpacked_size(file: Path, byte_order: str) -> int:
                 size = struct.unpack(f"{byte_order}II", inner)[1]
             unpacked += size
             stream.seek(end)
+        if stream.tell() > file.stat().st_size:
+            raise EOFError("it ends within a variable")
     return unpacked
