@@ -14,8 +14,8 @@ from benchmarks.measure import timed, with_peak_memory
 from unfolded_bdd import load_tracker
 from unfolded_bdd.channel.pilots import sounded_subcarriers
 
-TURN = 8  # blocks: `wideband` learns new beams once in as many
-TURNS = 6
+TURN = 16  # blocks: `wideband` learns new beams once in as many
+TURNS = 5
 _PATHS, _DISTINCT = 20, 8  # rays of the channel, and blocks that a stream cycles through
 
 
@@ -84,7 +84,7 @@ def main() -> None:
     table = {"ms per block": times, "over wideband": times / times["wideband"]}
     print("\n" + pd.DataFrame(table).to_string(float_format="%.1f"))
     for name, case in LARGE.items():
-        (seconds, _), peak = with_peak_memory(partial(timed, islice(stream(case), TURN + 1)))
+        (seconds, _), peak = with_peak_memory(partial(timed, islice(stream(case), _DISTINCT)))
         print(f"{name}: peak {peak:.0f} MB, {np.median(seconds):.2f} s per block")
 
 

@@ -195,7 +195,7 @@ def test_coverage_and_reach_count_the_sounded_antennas(rng):
     layout, ports = space.layout_of((1,), (8,)), np.eye(8, dtype=complex)[None]
     cycle = [ports[..., 0:2], ports[..., 2:4], ports[..., 4:6]]
     blocks, _ = sounded_window(rng, layout, cycle, np.ones((3, 4)))
-    assert blocks.newest().coverage().item() == pytest.approx(2 / 8)
+    assert blocks.coverage()[0, 0, 0].item() == pytest.approx(2 / 8)
     assert blocks.reach().item() == pytest.approx(6 / 8)
 
 

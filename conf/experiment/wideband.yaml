@@ -4,12 +4,13 @@ defaults:
   - override /data: cdl
 
 output_dir: outputs/evaluate/wideband
-methods: [least_squares, adaptive, sionna_average, sionna_own, wideband, wiener]
+methods: [least_squares, adaptive, sionna_average, sionna_own, untrained, wideband, wiener]
 reference: wiener
 trials: 4
 search_trials: 1
 score_from: 20
 trackers:
+  untrained: {method: wideband, trained: false}
   least_squares:
     search: {hold: [true, false]}
   sionna_own:

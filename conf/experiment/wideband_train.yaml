@@ -23,7 +23,7 @@ data:
   pilots: null
   mix:
     - {snr_db: -10..12}
-    - {pattern: hopping, snr_db: 0..20}
+    - {pattern: hopping, snr_db: 0..20, source: [uma, cdl, cdl], model: A}
     - {subcarriers: 64, spacing_hz: [15e3, 30e3, 120e3], rx_array: [2, 4], tx_array: [1],
        snr_db: -5..40, lost: 0.3}
     - {link: downlink, rx_array: [2], tx_array: [2, 8, 2], pilots: [1, 2, 2, 4], snr_db: 0..30}
@@ -36,7 +36,7 @@ data:
        spacing_hz: [120e3, 625e3]}
     - {pattern: [comb2, comb4], subcarriers: 96, spacing_hz: [30e3, 120e3, 360e3],
        rx_array: [2, 4], snr_db: -10..40, lost: [0, 0.2]}
-    - {pattern: hopping, snr_db: 5..15}
+    - {pattern: hopping, snr_db: 5..15, speed_kmh: [60, 75, 90, 115, 130]}
     - {subcarriers: null, rx_array: [1, 4], tx_array: [1, 2], snr_db: -10..40, lost: [0, 0.3],
        blocks: 24}
     - {rx_array: [2, 8, 4], snr_db: -5..8}
@@ -50,5 +50,5 @@ batch_size: 2
 interleave: 8
 unknown_noise: 0.25
 trials: {train: 192, validation: 32, test: 32}
-trainer: {max_epochs: 9}
-optimiser: {learning_rate: 0.004, decay: 0.69, window: 6, clip: 0.3}
+trainer: {max_epochs: 8}
+optimiser: {learning_rate: 0.004, decay: 0.66, window: 6, clip: 0.3}

@@ -94,8 +94,8 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
     def run_block(
         self, inputs: Inputs, state: State[WidebandMemory] | None
     ) -> Tracked[WidebandMemory]:
-        tensors = inputs.received, inputs.pilots, *self.parameters()
-        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        tensors = inputs.received, inputs.pilots, self.filter.logit_rates
+        if torch.is_grad_enabled() and (self.training or any(x.requires_grad for x in tensors)):
             return self._run(inputs, map_tensors(_recordable, state))
         with torch.inference_mode():  # a block is hundreds of small operations, so this saves 10%
             estimate, state, _ = self._run(inputs, state)

@@ -35,14 +35,12 @@ class Conditions(NamedTuple):
         return torch.cat([self.sounding, own.flatten(1)], 1)
 
 
-@torch.no_grad()
 def conditions_of(
-    window: Window, grid: DelayGrid, level: Tensor, told: bool, gap: Tensor
+    block: Window, window: Window, grid: DelayGrid, level: Tensor, told: bool, gap: Tensor
 ) -> Conditions:
-    """Those of a window's newest block, in a channel of power `level` whose noise may be `told`."""
-    block = window.newest()
+    """Those of the newest `block` of a window, in a channel of mean power `level`."""
     present = block.precision > 0
-    information = block.precision.sum(1, keepdim=True)
+    information = block.precision.detach().sum(1, keepdim=True)
     subcarriers, _, copies, beams = block.matched.shape[1:]
     count = present.sum(1, keepdim=True).clamp_min(1).to(level.dtype)
     shares = count / subcarriers, block.coverage(), information * level / (count * _USUAL_SNR)

@@ -24,8 +24,7 @@ HIDDEN = 8  # numbers that each cell carries from block to block, one per unit o
 # Before training an atom keeps 92% of its amplitude, and renews a tenth of both its powers.
 _UNTRAINED_KEEP, _KEEP_GAIN, _RENEWAL = 2.5, 3, 0.1
 _LEAST_RENEWAL = 0.003  # of the noise, so that an empty atom can wake up
-_SPEED_SCALE = 4  # gives the fastest shift a feature of 1
-_UNTRAINED_HASTE = 0.5  # nepers of prior that a shift loses per unit of that speed
+_UNTRAINED_HASTE = 3.0  # nepers of prior that the fastest shift loses if few antennas are sounded
 _LOUDEST = 10  # times the channel's power in all atoms together; more is an unstable fit
 _FADE = 20  # blocks past the longest trained gap, over which the forecast falls to 1/e in power
 _REACH = 0.6  # of a grid step: how far a Doppler shift may move
@@ -72,11 +71,12 @@ class Dynamics(nn.Module):
         information = conditions.information
         energy, recent, power = (information * x for x in (atoms.energy, atoms.recent, atoms.power))
         angles = atoms.angles()
-        speed = _SPEED_SCALE * (angles / 2).sin().abs()
+        speed = (angles / 2).sin().abs()
+        per_beam = power.mean(DELAY, keepdim=True)
         context = [beside(power, DELAY), beside(power, DOPPLER)]
-        context += power.mean(BEAM, keepdim=True), power.mean(DELAY, keepdim=True)
+        context += power.mean(BEAM, keepdim=True), per_beam, per_beam.mean(BEAM, keepdim=True)
         keep, widen = self.network(
-            features([energy, recent, power, *context, speed.exp()]), summary, hidden
+            features([energy, recent, power, *context]), summary, hidden
         ).unbind(1)
 
         total = atoms.energy.detach().sum((DELAY, DOPPLER, BEAM), keepdim=True)
@@ -84,7 +84,8 @@ class Dynamics(nn.Module):
         cut = excess.clamp_min(1).rsqrt() * (-_overdue(conditions.gap) / _FADE**2).exp()
         keep = torch.sigmoid(_UNTRAINED_KEEP + _KEEP_GAIN * keep) * cut
         # An antenna sounded only every few blocks has Doppler aliases. The slowest is likeliest.
-        slowness = (-self.haste.to(speed) * conditions.omitted * speed).exp()
+        # The network is not told the speed: it would learn to lock onto slow aliases of hops too.
+        slowness = (-self.haste.to(speed) * conditions.omitted**2 * speed).exp()
         renewal = (_RENEWAL * (recent + power) + _LEAST_RENEWAL) * (slowness / information)
         return Forecast(atoms.amplitudes * (keep * phasor(angles)), renewal * factor(widen))
 

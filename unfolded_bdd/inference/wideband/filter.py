@@ -171,6 +171,6 @@ class WidebandFilter(nn.Module):
 def _admit(memory: Memory, block: Window, observed: Tensor, link: Link) -> Memory:
     """Put the block in the window, and take its conditions if it is observed."""
     window, last = push(memory.window, block), memory.conditions
-    newest = conditions_of(window, link.grid, link.level, link.told, last.gap)
+    newest = conditions_of(block, window, link.grid, link.level, link.told, last.gap)
     conditions = newest if observed.all() else choose(observed, newest, last)
     return memory._replace(window=window, conditions=conditions)

@@ -33,13 +33,15 @@ class DelayGrid(NamedTuple):
     bins: Tensor | None  # the FFT's bin of each subcarrier
     spacing: float  # the median gap between subcarriers
     matrix: Tensor | None = None  # [trial, subcarrier, delay]
+    adjoint: Tensor | None = None
 
     def moved(self, offsets: Tensor) -> "DelayGrid":
         """With each trial's delays moved by `offsets` [trial, delay]."""
         if self.bins is not None:
             return self
         turns = self.frequencies[:, None] * (self.delays + offsets)[:, None]
-        return self._replace(matrix=phasor(-2 * math.pi * turns))
+        matrix = phasor(turns.mul_(-2 * math.pi))
+        return self._replace(matrix=matrix, adjoint=matrix.mH.resolve_conj())
 
     def to_subcarriers(self, cells: Tensor) -> Tensor:
         """The sum over delays, along axis 1."""
@@ -50,8 +52,8 @@ class DelayGrid(NamedTuple):
 
     def to_delays(self, band: Tensor) -> Tensor:
         """The adjoint of `to_subcarriers`."""
-        if self.matrix is not None:
-            return _along_band(self.matrix.mH, band)
+        if self.adjoint is not None:
+            return _along_band(self.adjoint, band)
         assert self.bins is not None
         padded = band.new_zeros(len(band), len(self.delays), *band.shape[2:])
         spectrum: Tensor = torch.fft.ifft(
@@ -116,7 +118,7 @@ class DelayGrid(NamedTuple):
 
 
 def _along_band(matrix: Tensor, values: Tensor) -> Tensor:
-    return torch.bmm(matrix, values.flatten(2)).unflatten(2, values.shape[2:])
+    return torch.bmm(matrix, values.flatten(2)).view(len(values), -1, *values.shape[2:])
 
 
 @lru_cache(maxsize=8)

@@ -107,19 +107,19 @@ class CellLayer(nn.Module):
     def forward(self, scene: Scene, blocks: Tensor, overlaps: Tensor | None) -> Cells:
         """After `blocks` observed ones. `overlaps` are those of a block that sounds only a part."""
         block, grid, information, score = scene.block, scene.grid, scene.information, scene.score
-        widen, birth, sharing, damping, yielding = self.denoiser(
-            scene.context, scene.summary
-        ).unbind(1)
-        born = (_BIRTH + (blocks + 1) ** -2) * factor(birth) * scene.innovation / information
-        variance = (scene.variance * factor(widen) + born) * scene.plausibility
-        diagonal = information * factor(damping)
+        outputs = self.denoiser(scene.context, scene.summary)
+        widen, birth, _, damping, yielding = factor(outputs).unbind(1)
+        sharing = _UNTRAINED_SHARING + outputs[:, 2].tanh()
+        born = (_BIRTH + (blocks + 1) ** -2) / information * birth * scene.innovation
+        variance = born.addcmul(scene.variance, widen) * scene.plausibility
+        diagonal = information * damping
         if overlaps is not None:
-            diagonal = diagonal * (1 + factor(yielding) * crowding(variance, overlaps))
+            diagonal = diagonal * (1 + yielding * crowding(variance, overlaps))
         change, score = linear_step(
             lambda cells: grid.to_delays(block.curvature(grid.to_subcarriers(cells))),
             score,
             torch.zeros_like(score),
-            variance * ((_UNTRAINED_SHARING + sharing.tanh()) * scene.shares).exp(),
+            variance * (sharing * scene.shares).exp(),
             diagonal,
             block,
             _CELL_STEPS,
@@ -137,6 +137,8 @@ class Replay:
         self.phases = phasor(-ages[:, None] * angles[:, :, None, :, 0, 0])
         self.information = precision.sum((1, 2), keepdim=True)
         self.overlaps = grid.overlaps(precision.detach(), angles.shape[DOPPLER])
+        # The periodogram owes nothing to earlier fits, so it can lead one away from a wrong alias.
+        self.periodogram = pooled(self._to_atoms(window.matched)) / self.information.clamp_min(1)
 
     def score(self, atoms: Tensor) -> Tensor:
         """The gradient of the log-likelihood."""
@@ -170,7 +172,7 @@ class AtomLayer(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.cells = MapPerceptron(CONTEXT, SUMMARY, _ATOM_WIDTH)
-        self.denoiser = MapPerceptron(10, SUMMARY, 3, _ATOM_WIDTH)
+        self.denoiser = MapPerceptron(13, SUMMARY, 4, _ATOM_WIDTH)
 
     def forward(
         self,
@@ -192,16 +194,30 @@ class AtomLayer(nn.Module):
             energy.mean(BEAM, keepdim=True),
         ]
         own += [misfit, misfit.mean(BEAM, keepdim=True)]
-        own += [crowding(prior.variance, replay.overlaps)]
+        own += [crowding(prior.variance, replay.overlaps), replay.periodogram]
+        own += [
+            replay.periodogram.mean(BEAM, keepdim=True),
+            replay.periodogram.mean(DOPPLER, keepdim=True),
+        ]
         context = self.cells(scene.context, scene.summary)
-        widen, damping, yielding = self.denoiser(features(own), scene.summary, context).unbind(1)
+        widen, damping, yielding, forget = self.denoiser(
+            features(own), scene.summary, context
+        ).unbind(1)
         variance = prior.variance * factor(widen)
         crowded = 1 + factor(yielding) * crowding(variance, replay.overlaps)
         diagonal = replay.information * factor(damping) * crowded
         variance = variance * (_UNTRAINED_SHARING * scene.shares).exp()
-        return linear_step(
-            replay.curvature, score, change, variance, diagonal, replay.window, _ATOM_STEPS
+        dropped = scaled(prior.mean, forget.tanh())  # the prior's mean loses this much
+        change, score = linear_step(
+            replay.curvature,
+            score,
+            change + dropped,
+            variance,
+            diagonal,
+            replay.window,
+            _ATOM_STEPS,
         )
+        return change - dropped, score
 
 
 class Readout(nn.Module):
@@ -217,6 +233,6 @@ class Readout(nn.Module):
         keep, follow, push, sharing = outputs[:, :4].tanh().unbind(1)
         faintness = 1 / (1 + scene.information * pooled(mean.detach()))
         estimate = scaled(mean, 1 + faintness * (keep + sharing * scene.shares))
-        estimate = estimate + scaled(cells.change, follow)
-        estimate = estimate + scaled(cells.score, push / scene.information)
+        estimate = estimate.addcmul(cells.change, follow.to(mean.dtype))
+        estimate = estimate.addcmul(cells.score, (push / scene.information).to(mean.dtype))
         return estimate, factor(outputs[:, 4]), outputs[:, 5:]

@@ -49,7 +49,7 @@ def factor(output: Tensor) -> Tensor:
 
     It saturates slowly, or a factor driven to its limit early in training would stay there.
     """
-    return (_REACH * output / (1 + output.abs())).exp_()
+    return (output / output.abs().add_(1)).mul_(_REACH).exp_()
 
 
 def scaled(values: Tensor, factors: Tensor) -> Tensor:

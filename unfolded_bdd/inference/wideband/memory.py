@@ -16,9 +16,9 @@ from unfolded_bdd.inference.wideband.window import Window, empty_window
 from unfolded_bdd.numerics.kronecker import times
 from unfolded_bdd.numerics.trees import choose
 
-# New beams cost about half a block, and they settle quickly: they are learned after each of the
-# first observed blocks, then at every second, and from then on at every eighth.
-_EVERY_BLOCK, _EVERY_SECOND, _INTERVAL = 4, 8, 8
+# New beams cost most of a block's time, and they settle quickly. They are learned after these
+# numbers of observed blocks, and then at this interval.
+_EARLY_UPDATES, _INTERVAL = (0, 1, 2, 3, 4, 6, 8, 24), 16
 _RECALL = 0.985  # per block, of the covariances: the geometry holds for far longer than the fading
 # The covariance counts the estimate plus its residual. The residual's own part of that is mostly
 # noise; this share of it is enough to discover a new direction.
@@ -78,7 +78,7 @@ def blank_memory(
     sums = tuple(amplitudes.new_zeros(trials, size, size) for size in layout.axes)
     none = cell.new_zeros(trials, 1, 1)
     window, zero = empty_window(block, blocks), none[..., None, None]
-    conditions = conditions_of(window, grid, zero, True, zero)
+    conditions = conditions_of(block, window, grid, zero, True, zero)
     return Memory(
         Atoms(amplitudes, atoms, atoms, atoms, atoms[..., :1]),
         Averages(cell, powers(amplitudes[:, :, :1]), cell, hidden),
@@ -111,8 +111,9 @@ def with_new_beams(
     memory: Memory, block: Window, blocks: Tensor, observed: Tensor, layout: Layout
 ) -> Memory:
     """In the trials where they are due, learn the beams anew and carry the memory over to them."""
-    interval = torch.where(blocks < _EVERY_SECOND, 2, _INTERVAL)
-    due = observed & ((blocks < _EVERY_BLOCK) | (blocks % interval == 0))
+    due = observed & (
+        torch.isin(blocks, blocks.new_tensor(_EARLY_UPDATES)) | (blocks % _INTERVAL == 0)
+    )
     if not due.any():
         return memory
     atoms, averages, beams = memory[:3]

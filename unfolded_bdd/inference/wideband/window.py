@@ -51,10 +51,6 @@ class Window(NamedTuple):
         total = sent.sum((1, 2), keepdim=True)
         return (total.square() / (spread + even * (2 * total - even)).clamp_min(1)).clamp(1 / tx, 1)
 
-    def newest(self) -> "Window":
-        """The first block alone."""
-        return Window(*(x[:, :, :1] for x in self))
-
     def partial(self) -> Tensor:
         """Whether a block leaves out subcarriers, or sounds the antennas unevenly."""
         return (self.precision == 0).any(1, keepdim=True) | (self.orthogonal == 0)
@@ -118,9 +114,10 @@ class Likelihood:
 
     def __init__(self, window: Window, basis: Basis, layout: Layout) -> None:
         self.window, self.basis, self.layout = window, basis, layout
-        self._matched = basis.to_beams(window.matched)
+        self.matched = basis.to_beams(window.matched)
         self._precision = window.precision.to(window.matched.dtype)
         self._separate = layout.separate | (window.orthogonal > 0).all(2, keepdim=True)
+        self._all_separate = bool(self._separate.all())
 
     def curvature(self, channel: Tensor) -> Tensor:
         """H P P^H / noise_var."""
@@ -132,10 +129,12 @@ class Likelihood:
 
     def gradient(self, channel: Tensor) -> Tensor:
         """(Y - H P) P^H / noise_var."""
-        return self._matched - self.curvature(channel)
+        return self.matched - self.curvature(channel)
 
     def dot(self, first: Tensor, second: Tensor) -> Tensor:
         """The real inner product: one per beam where beams do not interact, else one per trial."""
         products = torch.view_as_real(first) * torch.view_as_real(second)
         per_beam = products.sum((1, 2, 3), keepdim=True).sum(-1)
+        if self._all_separate:
+            return per_beam
         return torch.where(self._separate, per_beam, per_beam.sum(-1, keepdim=True))

@@ -1,0 +1,121 @@
+"""The shipped `wideband` on sums of random rays, which it was not trained on."""
+
+import numpy as np
+import pytest
+from support import late_error_db, multipath, noisy
+
+from unfolded_bdd import load_tracker
+from unfolded_bdd.channel.pilots import cycling_pilots, draw_pilots, sounded_subcarriers
+
+BAND = np.arange(24)
+
+
+def variance_ratio(estimate, H, blocks=slice(10, None)):
+    return estimate.error_variance[:, blocks].mean() / np.mean(
+        abs(estimate.channel - H)[:, blocks] ** 2
+    )
+
+
+@pytest.mark.parametrize("snr_db", [-10, 5, 20, 40])
+@pytest.mark.parametrize(
+    ("band", "rx", "tx"), [(BAND, (2, 4), (2,)), (BAND, (1,), (1,)), (BAND[:5], (3,), (7,))]
+)
+def test_it_keeps_up_with_least_squares_and_adaptive_and_knows_its_error(band, rx, tx, snr_db):
+    rng = np.random.default_rng(0)
+    H = multipath(rng, band, rx, tx, trials=3, paths=20)
+    Y, noise_var = noisy(rng, H, snr_db)
+    ours = load_tracker("wideband", rx_array=rx)(Y, None, noise_var, subcarriers=band)
+    others = Y, load_tracker("adaptive")(Y, None, noise_var, subcarriers=band).channel
+    assert late_error_db(ours.channel, H) < min(late_error_db(x, H) for x in others) + 0.5
+    assert 0.5 < variance_ratio(ours, H) < 2
+
+
+@pytest.mark.parametrize(
+    ("pattern", "tx", "pilots", "bound"),
+    [
+        ("full", (2,), None, -22),
+        ("comb2", (2,), None, -19),
+        ("comb4", (2,), None, -15),
+        ("hopping", (2,), None, -13),
+        ("full", (2, 8), 3, -14),
+        ("switching", (2, 8), 4, -13),
+        ("sweep", (2, 8), 4, -13),
+    ],
+)
+@pytest.mark.parametrize("told", [True, False])
+def test_every_sounding_at_10_db(pattern, tx, pilots, bound, told):
+    rng, size = np.random.default_rng(1), np.prod(tx)
+    rx = (2, 8) if pilots is None else (2,)
+    H = multipath(rng, BAND, rx, tx, blocks=32, trials=3, doppler=0.03)
+    P = np.eye(size)
+    if pattern in ("switching", "sweep"):
+        P = cycling_pilots(32, size, pilots, pattern == "sweep")[:, None] / size**0.5
+    elif pilots:
+        P = draw_pilots(rng, (32, 24), size, pilots) / size**0.5
+    Y, noise_var = noisy(rng, H @ P, 10)
+    tracker, missing = (
+        load_tracker("wideband", rx_array=rx, tx_array=tx),
+        ~sounded_subcarriers(pattern, 32, 24),
+    )
+    estimate = tracker(Y, P, noise_var if told else None, subcarriers=BAND, missing=missing[None])
+    assert late_error_db(estimate.channel, H, 16) < bound
+    assert 0.5 < variance_ratio(estimate, H, slice(16, None)) < 2
+    if not told:
+        assert 0.7 < estimate.parameters["noise_var"][:, -1].mean() / noise_var < 1.4
+
+
+def test_training_and_hints_each_help_and_the_antennas_order_does_not_matter():
+    rng = np.random.default_rng(2)
+    H, wiring = multipath(rng, BAND, (2, 4, 4), (2,), trials=2), rng.permutation(32)
+    Y, _ = noisy(rng, H, -3)
+
+    def error(order=slice(None), **options):
+        estimate = load_tracker("wideband", **options)(
+            Y[..., order, :], None, 2.0, subcarriers=BAND
+        )
+        return late_error_db(estimate.channel, H[..., order, :])
+
+    assert error() < error(trained=False) - 1
+    assert error(rx_array=[2, 4, 4]) < error(wiring)
+    assert error(wiring) == pytest.approx(error(), abs=1)
+
+
+def test_a_wide_carrier_with_a_gap_goes_through_the_fft():
+    rng, band = np.random.default_rng(3), np.r_[-300:-3, 4:301]
+    H = multipath(rng, band, (4,), (1,), blocks=12, spread=0.02)
+    Y, noise_var = noisy(rng, H, 0)
+    estimate = load_tracker("wideband")(
+        Y, None, noise_var, subcarriers=band, missing=(band % 2 > 0)[None, None]
+    )
+    assert late_error_db(estimate.channel, H, 6) < -15
+
+
+def test_a_forecast_is_useful_at_first_and_fades_to_zero_with_an_honest_variance():
+    rng = np.random.default_rng(4)
+    H = multipath(rng, BAND, (8,), (2,), blocks=100, trials=3, paths=20)
+    Y, noise_var = noisy(rng, H, 15)
+    gap = (np.arange(100) >= 20) & (np.arange(100) < 90)
+    estimate = load_tracker("wideband")(Y, None, noise_var, subcarriers=BAND, missing=gap)
+    errors = np.mean(abs(estimate.channel - H) ** 2, (0, 2, 3, 4))
+    assert errors[21] < 0.3 * np.mean(abs(H[:, 21] - H[:, 19]) ** 2)
+    assert errors[gap].max() < 1.3
+    assert abs(estimate.channel[:, 89]).max() < 0.01
+    assert errors[-1] < 2 * errors[19]
+    for blocks in (slice(20, 24), slice(24, 40), slice(40, 90)):
+        assert 0.5 < variance_ratio(estimate, H, blocks) < 2
+
+
+@pytest.mark.parametrize("pattern", ["full", "hopping"])
+def test_a_long_stream_does_not_drift_and_follows_a_new_scene(pattern):
+    rng = np.random.default_rng(5)
+    H = np.concatenate([multipath(rng, BAND, (8,), (2,), blocks=300) for _ in range(2)], 1)
+    Y, noise_var = noisy(rng, H, 10)
+    missing = ~sounded_subcarriers(pattern, 600, 24)[None]
+    channel = load_tracker("wideband")(
+        Y, None, noise_var, subcarriers=BAND, missing=missing
+    ).channel
+    early, late, anew = (
+        late_error_db(channel[:, :end], H[:, :end], end - 50) for end in (100, 300, 600)
+    )
+    assert late < early + 1
+    assert anew < early + 3
