@@ -6,11 +6,14 @@ import torch
 from scipy.special import gammaincinv
 from torch import Tensor, nn
 
+from unfolded_bdd.inference.wideband.window import Window
 from unfolded_bdd.inference.wideband.conditions import SUMMARY, Conditions
-from unfolded_bdd.inference.wideband.maps import BEAM, DELAY, factor, features
+from unfolded_bdd.inference.wideband.maps import BEAM, COPY, DELAY, factor, features, pooled
 from unfolded_bdd.numerics.networks import MapPerceptron
 
 _UNTRAINED_WEIGHTS = 1.0, 1.0, 0.3, 0.05, 0.01  # of the error's five sources, in order
+_FEW_PILOTS = 0.6  # coverage; square random pilots have a half
+_SILENT = 1e-12
 
 
 class Fit(NamedTuple):
@@ -57,22 +60,31 @@ class Assessor(nn.Module):
         weights = sources.new_tensor(_UNTRAINED_WEIGHTS)[:, None, None, None] * factors[:, 1:]
         return (factors[:, :1] * (weights * sources).sum(1, keepdim=True)).minimum(level)
 
-    def noise_ratio(self, fit: Fit, copies: int, conditions: Conditions, summary: Tensor) -> Tensor:
+    def noise_ratio(self, fit: Fit, block: Window, conditions: Conditions, summary: Tensor) -> Tensor:
         """The noise variance that the block shows, over the assumed one.
 
         The forecast's misfit exceeds the noise by the factor by which the estimate's falls short
         of it, so their geometric mean is the noise. The median over cells ignores those that were
-        misjudged; a map's `copies` decide how far a median lies under the mean.
+        misjudged.
+
+        With fewer pilots than antennas, noise passes for a white channel. So as far as the forecast
+        has explained nothing of the `block`, its typical misfit is all taken for noise.
         """
         innovation, usual, misfit, doubt = (x.detach() for x in fit)
-        typical = _median(innovation * misfit).sqrt() / float(gammaincinv(copies, 0.5) / copies)
+        copies = block.matched.shape[COPY]
+        median_of_noise = float(gammaincinv(copies, 0.5) / copies)
+        typical = _median(innovation * misfit).sqrt() / median_of_noise
         quietest = (
             usual.mean(across, keepdim=True).amin(along, keepdim=True)
             for across, along in ((DELAY, BEAM), (BEAM, DELAY))
         )
         ratios = [typical, _median(usual), *quietest, *map(_mean, (innovation, usual, misfit))]
         ratios += [_mean(doubt) * conditions.information]
-        return typical * factor(self.noise(features(ratios), summary)[:, 0])
+        found = typical * factor(self.noise(features(ratios), summary)[:, 0])
+        received = _mean(pooled(block.matched.detach())) * len(block.matched[0]) / conditions.information
+        unexplained = (_mean(innovation) / received.clamp_min(_SILENT)).clamp(max=1)
+        least = unexplained * _median(innovation) / median_of_noise
+        return found.maximum(least * (block.coverage() < _FEW_PILOTS))
 
 
 def _mean(cells: Tensor) -> Tensor:

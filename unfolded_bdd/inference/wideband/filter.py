@@ -128,7 +128,7 @@ class WidebandFilter(nn.Module):
             unknown = torch.where(blocks + observed > 0, dynamics.forgotten(gap), 1)
             variance = variance.lerp(level, unknown)
         if not told:
-            noise = boost * self.assessor.noise_ratio(fit, layout.copies, conditions, summary)
+            noise = boost * self.assessor.noise_ratio(fit, block, conditions, summary)
         antennas = likelihood.basis.to_antennas(channel + correction)
         return Filtered(antennas, variance, 1 + ATOM_LAYERS * partial, noise, memory)
 
