@@ -36,7 +36,7 @@ class Wiener(Yardstick):
         samples = gains.flatten(2).flatten(0, 1)
         covariance = samples.T @ samples.conj()
         covariance = covariance / covariance.diagonal().real.mean()
-        return lambda: wiener(received[:, 0], pilots[:, 0], noise_var, covariance)[scored]
+        return lambda: wiener(received[:, 0], pilots[:, 0], noise_var, covariance)[scored, None]
 
 
 def wiener(received: Tensor, pilots: Tensor, noise_var: float, covariance: Tensor) -> Tensor:

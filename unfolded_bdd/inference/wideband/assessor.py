@@ -6,9 +6,9 @@ import torch
 from scipy.special import gammaincinv
 from torch import Tensor, nn
 
-from unfolded_bdd.inference.wideband.window import Window
 from unfolded_bdd.inference.wideband.conditions import SUMMARY, Conditions
 from unfolded_bdd.inference.wideband.maps import BEAM, COPY, DELAY, factor, features, pooled
+from unfolded_bdd.inference.wideband.window import Window
 from unfolded_bdd.numerics.networks import MapPerceptron
 
 _UNTRAINED_WEIGHTS = 1.0, 1.0, 0.3, 0.05, 0.01  # of the error's five sources, in order
