@@ -119,3 +119,32 @@ def test_a_long_stream_does_not_drift_and_follows_a_new_scene(pattern):
     )
     assert late < early + 1
     assert anew < early + 3
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_random_sizes_bands_and_soundings_never_lose_to_zero(seed):
+    rng = np.random.default_rng(seed)
+    shapes = [(1,), (2,), (3,), (4,), (2, 3), (3, 2, 2), (1, 7), (101,), (2, 54)]
+    larger = rng.integers(9)
+    rx, tx = rng.permutation([larger, rng.integers(6 if larger < 7 else 2)])
+    rx, tx, count = shapes[rx], shapes[tx], int(rng.choice([1, 2, 7, 20]))
+    band = [
+        np.arange(count),
+        rng.choice(3 * count, count, replace=False),
+        rng.random(count) * count,
+    ][seed % 3]
+    H, size = multipath(rng, band, rx, tx, blocks=14, trials=2), int(np.prod(tx))
+    lead = [(), (1, 14, 1), (2, 14, count)][rng.integers(3)]
+    P = draw_pilots(rng, lead, size, int(rng.choice([1, 3, 8]))) / size**0.5
+    Y, noise_var = noisy(rng, H @ P, rng.uniform(5, 60))
+    missing = rng.random((2, 14, count)) < rng.choice([0, 0.3])
+    estimate = load_tracker("wideband", rx_array=rx, tx_array=tx)(
+        Y.astype(rng.choice([np.complex64, np.complex128])),
+        P,
+        noise_var if seed % 4 else None,
+        subcarriers=band,
+        missing=missing,
+    )
+    assert np.isfinite(estimate.error_variance).all()
+    assert (estimate.error_variance > 0).all()
+    assert late_error_db(estimate.channel, H, 0) < 0.5

@@ -60,7 +60,9 @@ class Assessor(nn.Module):
         weights = sources.new_tensor(_UNTRAINED_WEIGHTS)[:, None, None, None] * factors[:, 1:]
         return (factors[:, :1] * (weights * sources).sum(1, keepdim=True)).minimum(level)
 
-    def noise_ratio(self, fit: Fit, block: Window, conditions: Conditions, summary: Tensor) -> Tensor:
+    def noise_ratio(
+        self, fit: Fit, block: Window, conditions: Conditions, summary: Tensor
+    ) -> Tensor:
         """The noise variance that the block shows, over the assumed one.
 
         The forecast's misfit exceeds the noise by the factor by which the estimate's falls short
@@ -81,7 +83,9 @@ class Assessor(nn.Module):
         ratios = [typical, _median(usual), *quietest, *map(_mean, (innovation, usual, misfit))]
         ratios += [_mean(doubt) * conditions.information]
         found = typical * factor(self.noise(features(ratios), summary)[:, 0])
-        received = _mean(pooled(block.matched.detach())) * len(block.matched[0]) / conditions.information
+        received = (
+            _mean(pooled(block.matched.detach())) * len(block.matched[0]) / conditions.information
+        )
         unexplained = (_mean(innovation) / received.clamp_min(_SILENT)).clamp(max=1)
         least = unexplained * _median(innovation) / median_of_noise
         return found.maximum(least * (block.coverage() < _FEW_PILOTS))

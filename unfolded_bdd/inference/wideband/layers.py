@@ -187,22 +187,14 @@ class AtomLayer(nn.Module):
         information = scene.information
         energy, misfit = information * pooled(prior.mean + change), pooled(score) / information
         own = [information * x for x in (pooled(change), prior.variance, power)]
-        own += [
-            energy,
-            beside(energy, DELAY),
-            beside(energy, DOPPLER),
-            energy.mean(BEAM, keepdim=True),
-        ]
-        own += [misfit, misfit.mean(BEAM, keepdim=True)]
+        own += [energy, beside(energy, DELAY), beside(energy, DOPPLER)]
+        own += [energy.mean(BEAM, keepdim=True), misfit, misfit.mean(BEAM, keepdim=True)]
         own += [crowding(prior.variance, replay.overlaps), replay.periodogram]
-        own += [
-            replay.periodogram.mean(BEAM, keepdim=True),
-            replay.periodogram.mean(DOPPLER, keepdim=True),
-        ]
-        context = self.cells(scene.context, scene.summary)
-        widen, damping, yielding, forget = self.denoiser(
-            features(own), scene.summary, context
-        ).unbind(1)
+        own += [replay.periodogram.mean(axis, keepdim=True) for axis in (BEAM, DOPPLER)]
+        outputs = self.denoiser(
+            features(own), scene.summary, self.cells(scene.context, scene.summary)
+        )
+        widen, damping, yielding, forget = outputs.unbind(1)
         variance = prior.variance * factor(widen)
         crowded = 1 + factor(yielding) * crowding(variance, replay.overlaps)
         diagonal = replay.information * factor(damping) * crowded
