@@ -26,7 +26,16 @@ def test_old_checkpoints_and_states_continue_as_they_did(method, version):
     assert relative(estimate.channel, block[method]) < 1e-3
 
 
-@pytest.mark.parametrize("method", ["unfolded", "adaptive"])
+@pytest.mark.parametrize("version", range(1, max(CHECKPOINT_VERSION, STATE_VERSION) + 1))
+def test_old_wideband_checkpoints_and_states_continue_as_they_did(version):
+    folder = FIXTURES / f"v{version}"
+    block = dict(np.load(folder / "wideband_next_block.npz"))
+    expected, state = block.pop("expected"), load_state(folder / "wideband.state")
+    tracker = load_tracker("wideband", folder / "wideband.ckpt", rx_array=[2, 2])
+    assert relative(tracker.step(**block, state=state)[0].channel, expected) < 1e-3
+
+
+@pytest.mark.parametrize("method", ["unfolded", "adaptive", "wideband"])
 def test_shipped_checkpoints_are_small_plain_and_hold_their_recipe(method):
     path = shipped_checkpoint(method)
     checkpoint = torch.load(path, weights_only=True)

@@ -12,6 +12,7 @@ _STYLES = {
     "unfolded": ("#D55E00", "o", "-"),
     "adaptive": ("#AA0055", "*", "-"),
     "wideband": ("#D55E00", "o", "-"),
+    "untrained": ("#999933", "d", "-."),
     "sionna_own": ("#009E73", "^", "--"),
     "sionna_average": ("#0072B2", "s", "-"),
     "least_squares": ("#777777", "<", "-"),

@@ -33,7 +33,7 @@ def conjugate_gradients(
         response = operator(direction)
         length = (size / (dot(direction, response) + _SOLVED)).to(target.dtype)
         solution = length * direction if solution is None else solution.addcmul(length, direction)
-        residual = residual.addcmul(-length, response)
+        residual = residual.addcmul(length, response, value=-1)
         yield Iterate(solution, residual)
         step = precondition(residual)
         size, last = dot(residual, step), size

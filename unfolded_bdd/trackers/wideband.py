@@ -111,7 +111,7 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
             state = self.fit_state(state, inputs)
             level, (memory, band) = state.level, state.memory
             same = band.shape[1:] == grid.frequencies.shape
-            same = same and bool((band - grid.frequencies).abs().max() < _SAME_BAND)
+            same = same and bool(band.dist(grid.frequencies, math.inf) < _SAME_BAND)
             require(same, "state is for other subcarriers; mark those without pilots as missing")
         if inputs.noise_std is None and not (state and state.started):
             level = self._first_noise(inputs, level, memory, grid, layout)

@@ -71,7 +71,6 @@ class Dynamics(nn.Module):
         information = conditions.information
         energy, recent, power = (information * x for x in (atoms.energy, atoms.recent, atoms.power))
         angles = atoms.angles()
-        speed = (angles / 2).sin().abs()
         per_beam = power.mean(DELAY, keepdim=True)
         context = [beside(power, DELAY), beside(power, DOPPLER)]
         context += power.mean(BEAM, keepdim=True), per_beam, per_beam.mean(BEAM, keepdim=True)
@@ -81,12 +80,14 @@ class Dynamics(nn.Module):
 
         total = atoms.energy.detach().sum((DELAY, DOPPLER, BEAM), keepdim=True)
         excess = total / (_LOUDEST * level * energy.shape[BEAM])
-        cut = excess.clamp_min(1).rsqrt() * (-_overdue(conditions.gap) / _FADE**2).exp()
-        keep = torch.sigmoid(_UNTRAINED_KEEP + _KEEP_GAIN * keep) * cut
+        cut = excess.clamp_min(1).rsqrt() * (_overdue(conditions.gap) / -(_FADE**2)).exp()
+        keep = (_KEEP_GAIN * keep).add_(_UNTRAINED_KEEP).sigmoid_() * cut
+        renewal = (recent + power).add_(_LEAST_RENEWAL / _RENEWAL).mul_(_RENEWAL / information)
         # An antenna sounded only every few blocks has Doppler aliases. The slowest is likeliest.
         # The network is not told the speed: it would learn to lock onto slow aliases of hops too.
-        slowness = (-self.haste.to(speed) * conditions.omitted**2 * speed).exp()
-        renewal = (_RENEWAL * (recent + power) + _LEAST_RENEWAL) * (slowness / information)
+        if conditions.omitted.any():
+            speed = (angles / 2).sin().abs()
+            renewal = renewal * (-self.haste.to(speed) * conditions.omitted**2 * speed).exp()
         return Forecast(atoms.amplitudes * (keep * phasor(angles)), renewal * factor(widen))
 
 

@@ -77,7 +77,7 @@ class WidebandFilter(nn.Module):
         partial = block.partial() & observed
         limit = torch.where(partial, _BEST_PARTIAL_SNR * block.coverage(), _BEST_SNR)
         boost = (highest * level / limit).clamp_min(1)
-        block = block.weighted(1 / boost)
+        block = block.weighted(1 / boost) if boost.max() > 1 else block
         memory = _admit(
             with_new_beams(memory, block, blocks, observed, layout), block, observed, link
         )

@@ -13,13 +13,14 @@ LOG_SCALE = 0.25  # brings the logarithms of the usual powers to about [-1.5, 3]
 
 def powers(values: Tensor) -> Tensor:
     """Squared magnitudes."""
-    return _add_parts(torch.view_as_real(values).square())
+    pairs = torch.view_as_real(values)
+    return _add_parts(pairs * pairs)
 
 
 def pooled(values: Tensor) -> Tensor:
     """The map of squared magnitudes, as their mean over copies."""
-    squares = torch.view_as_real(values).square().sum(COPY, keepdim=True)
-    return _add_parts(squares) / values.shape[COPY]
+    pairs = torch.view_as_real(values)
+    return _add_parts((pairs * pairs).sum(COPY, keepdim=True)).mul_(1 / values.shape[COPY])
 
 
 def _add_parts(pairs: Tensor) -> Tensor:
@@ -41,7 +42,8 @@ def convolve(values: Tensor, kernel: Tensor) -> Tensor:
 
 def features(ratios: Sequence[Tensor]) -> Tensor:
     """Ratios of power to noise, which broadcast together, as logarithms [trial, feature, ...]."""
-    return torch.stack(torch.broadcast_tensors(*ratios), 1).add_(_FAINT).log_().mul_(LOG_SCALE)
+    stacked = torch.stack(torch.broadcast_tensors(*ratios), 1)
+    return stacked.add_(_FAINT).log_().mul_(LOG_SCALE)
 
 
 def factor(output: Tensor) -> Tensor:

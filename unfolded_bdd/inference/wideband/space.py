@@ -89,7 +89,7 @@ class Basis(NamedTuple):
     def of(cls, vectors: Matrices) -> "Basis":
         """From each axis's beams, as the columns of a unitary matrix."""
         factors = kronecker.merged(vectors)
-        return cls([f.conj().resolve_conj() for f in factors], [f.mT for f in factors])
+        return cls([f.conj_physical() for f in factors], [f.mT for f in factors])
 
     def to_beams(self, values: Tensor) -> Tensor:
         """From antennas in the order of `Layout.split`."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.wideband.maps import scaled
+from unfolded_bdd.inference.wideband.maps import powers, scaled
 from unfolded_bdd.inference.wideband.space import Basis, Layout
 from unfolded_bdd.numerics.planes import abs2
 
@@ -69,7 +69,7 @@ def measure(received: Tensor, pilots: Tensor, weights: Tensor, layout: Layout) -
     rows = received.flatten(1, 2)[:, None] if pilots.shape[1] == 1 else received  # one product
     matched = (rows @ pilots.mH).view(*received.shape[:2], 1, -1, tx)
     matched = scaled(layout.split(matched), weights[..., None])
-    gain = abs2(pilots).sum((2, 3), keepdim=True) / tx
+    gain = powers(pilots).sum((2, 3), keepdim=True) / tx
     pilots = pilots * torch.where(gain > 0, gain, 1).rsqrt()
     precision = weights * gain
     uneven = precision > 0
