@@ -7,6 +7,7 @@ from scipy.special import gammaincinv
 from torch import Tensor, nn
 
 from unfolded_bdd.inference.wideband.conditions import SUMMARY, Conditions
+from unfolded_bdd.inference.wideband.dynamics import forgotten
 from unfolded_bdd.inference.wideband.maps import BEAM, COPY, DELAY, factor, features, pooled
 from unfolded_bdd.inference.wideband.window import Window
 from unfolded_bdd.numerics.networks import MapPerceptron
@@ -89,6 +90,17 @@ class Assessor(nn.Module):
         unexplained = (_mean(innovation) / received.clamp_min(_SILENT)).clamp(max=1)
         least = unexplained * _median(innovation) / median_of_noise
         return found.maximum(least * (block.coverage() < _FEW_PILOTS))
+
+
+def through_gap(
+    variance: Tensor, forecast: Tensor, level: Tensor, gap: Tensor, started: Tensor
+) -> Tensor:
+    """The error `variance` after `gap` missing blocks, which ends at the channel's power `level`.
+
+    The power that the `forecast` has lost is error too. Early in a gap, fading hides that loss.
+    """
+    lost = (level - _mean(pooled(forecast.detach()))) * (1 - 1 / gap.clamp_min(1))
+    return variance.maximum(lost).lerp(level, torch.where(started, forgotten(gap), 1))
 
 
 def _mean(cells: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_bdd.inference.wideband import dynamics
-from unfolded_bdd.inference.wideband.assessor import Assessor, Fit
+from unfolded_bdd.inference.wideband.assessor import Assessor, Fit, through_gap
 from unfolded_bdd.inference.wideband.conditions import conditions_of
 from unfolded_bdd.inference.wideband.dynamics import Dynamics, Forecast
 from unfolded_bdd.inference.wideband.grid import DelayGrid
@@ -125,8 +125,7 @@ class WidebandFilter(nn.Module):
         incomplete = partial | ~observed
         variance = self.assessor.error_variance(fit, left, incomplete, level, conditions, summary)
         if not observed.all():
-            unknown = torch.where(blocks + observed > 0, dynamics.forgotten(gap), 1)
-            variance = variance.lerp(level, unknown)
+            variance = through_gap(variance, channel, level, gap, blocks + observed > 0)
         if not told:
             noise = boost * self.assessor.noise_ratio(fit, block, conditions, summary)
         antennas = likelihood.basis.to_antennas(channel + correction)

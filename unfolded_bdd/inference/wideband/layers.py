@@ -31,7 +31,7 @@ from unfolded_bdd.inference.wideband.window import Likelihood
 from unfolded_bdd.numerics.conjugate import conjugate_gradients
 from unfolded_bdd.numerics.networks import MapPerceptron
 
-_CELL_STEPS, _ATOM_STEPS = 2, 3  # more gain under 0.1 dB, since every block continues the last
+_CELL_STEPS, _ATOM_STEPS = 2, 3  # more gain at most 0.4 dB, since every block continues the last
 _ATOM_WIDTH = 16
 _REPLAY_STRIDE = 1.7  # a fit to the whole window leaves a smaller residual to move the delays by
 _BIRTH = 0.02  # share of a cell's innovation that is taken for a new path, after the first blocks
