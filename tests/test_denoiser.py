@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from support import as_mixture, normal, observation, parameters, planes, scalar
-from unfolded_bdd.trackers.amp import AmpMemory, side_information_prior
+from unfolded_bdd.trackers.amp_si import AmpMemory, side_information_prior
 
 from benchmarks import reference
 from unfolded_bdd.inference import amp

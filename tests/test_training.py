@@ -166,7 +166,6 @@ def test_bad_settings_are_refused_before_anything_is_written(argument, cause, re
         ("limit_test_batches=0", "no report"),
         ("enable_checkpointing=false", "the command sets it"),
         ("callbacks=[stop]", "the command sets it"),
-        ("default_root_dir=elsewhere", "the command sets it"),
         ("logger=csv", "trainer.logger"),
         ("accelerator=mps", "Apple"),
     ],

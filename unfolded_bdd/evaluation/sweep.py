@@ -74,11 +74,9 @@ def evaluate(config: dict[str, Any]) -> dict[str, Any] | None:
         for spec in _candidates(job):
             _build(spec, compile=False)
     trainer = make_trainer(
-        config["trainer"],
-        default_root_dir=output,
+        {"default_root_dir": output, "enable_progress_bar": False, **config["trainer"]},
         logger=False,
         enable_checkpointing=False,
-        enable_progress_bar=False,
         inference_mode=False,
     )
     require(trainer.world_size == 1, "evaluate runs on one device; split a sweep with shards=N")

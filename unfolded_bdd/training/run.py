@@ -31,7 +31,6 @@ _REFUSED = {
     "accumulate_grad_batches": ((1,), "each window takes a step; raise batch_size instead"),
     "overfit_batches": ((0,), "every epoch draws new trials; lower trials.train instead"),
     "barebones": ((False,), "a run always writes checkpoints"),
-    "use_distributed_sampler": ((True,), "the ranks must not train on the same trials"),
 }
 
 
@@ -79,14 +78,18 @@ def _make_trainer(settings: dict[str, Any], output: Path, saver: Saver) -> Train
         require(
             settings.get(name, allowed[0]) in allowed, f"trainer.{name} is not supported: {reason}"
         )
-    own = {"num_sanity_val_steps": 0, "log_every_n_steps": 1, **settings}
+    own = {
+        "default_root_dir": output,
+        "num_sanity_val_steps": 0,
+        "log_every_n_steps": 1,
+        **settings,
+    }
     require_choice("trainer.logger", own.get("logger"), (None, True, False))
     if own.get("logger") is not False:
         own["logger"] = TensorBoardLogger(output, "tensorboard", "", default_hp_metric=False)
     return make_trainer(
         own,
         [Monitor(), saver],
-        default_root_dir=output,
         plugins=[SafeCheckpoints()],
         enable_checkpointing=True,
         reload_dataloaders_every_n_epochs=1,
