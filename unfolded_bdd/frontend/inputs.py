@@ -54,13 +54,12 @@ def check_inputs(
     received = numbers("Y", arrays["Y"], device)
     wideband = arrays["subcarriers"] is not None
     axes = ("trial", *["time"] * sequence, *["subcarrier"] * wideband)
-    layout = f"[{', '.join(axes)}, {{}}] (the trial axis is optional)"
     shape = tuple(received.shape)
     batched = len(shape) == len(axes) + 2
     if not (batched or len(shape) == len(axes) + 1) or 0 in shape:
         extra = len(shape) == len(axes) + 3 and not wideband
         hint = "; a subcarrier axis needs subcarriers=" if extra else ""
-        raise InputError(f"Y must be {layout.format('rx, pilot')}, got shape {shape}{hint}")
+        raise InputError(f"Y must be {_layout(axes, 'rx')}, got shape {shape}{hint}")
     subcarriers = check_frequencies(arrays["subcarriers"], shape[-3]) if wideband else None
     double = received.dtype in (torch.float64, torch.complex128)
     received = cast_to(received, torch.complex128 if double else torch.complex64, received.device)
@@ -68,7 +67,7 @@ def check_inputs(
     lead, (rx, count) = received.shape[:-2], shape[-2:]
 
     require(max(rx, count) <= MAX_SIDE, _TOO_LARGE)
-    pilots = _pilots(arrays["P"], received, shape, layout)
+    pilots = _pilots(arrays["P"], received, shape, axes)
     if arrays["missing"] is None:
         missing = torch.zeros(lead, dtype=torch.bool, device=received.device)
     else:
@@ -109,7 +108,7 @@ def check_frequencies(subcarriers: Array, count: int) -> Frequencies:
     return frequencies
 
 
-def _pilots(P: Array, received: Tensor, shape: tuple[int, ...], layout: str) -> Tensor:
+def _pilots(P: Array, received: Tensor, shape: tuple[int, ...], axes: tuple[str, ...]) -> Tensor:
     """P with as many axes as `received`. None is one pilot per port."""
     if P is None:
         pilots = torch.eye(shape[-1], dtype=received.dtype, device=received.device)
@@ -125,10 +124,14 @@ def _pilots(P: Array, received: Tensor, shape: tuple[int, ...], layout: str) -> 
     ):
         raise InputError(
             f"P has shape {given}, which does not fit Y of shape {shape}: P must be "
-            f"{layout.format('tx, pilot')} or one [tx, pilot] matrix, with {shape[-1]} pilots"
+            f"{_layout(axes, 'tx')} or one [tx, pilot] matrix, with {shape[-1]} pilots"
         )
     require(given[-2] <= MAX_SIDE, _TOO_LARGE)
     return pilots
+
+
+def _layout(axes: tuple[str, ...], side: str) -> str:
+    return f"[{', '.join(axes)}, {side}, pilot] (the trial axis is optional)"
 
 
 def _noise_std(

@@ -30,7 +30,7 @@ class Update(NamedTuple, Generic[Memory]):
     early_means: tuple[Tensor, ...] = ()  # after each layer of a fixed stack but the last
 
 
-# `Tracked` with channels as planes, and with the two parts of the state that a block changes.
+# `Tracked` in real tensors, and with the two parts of the state that a block changes.
 InPlanes = tuple[Estimate, Level, Memory, tuple[Tensor, ...]]
 
 
@@ -91,7 +91,7 @@ class NarrowbandTracker(Tracker[OwnOptions, Memory], Generic[OwnOptions, Pilots,
             )
             started = bool(level.blocks.all())
         state = State(self.method, self.state_shape(inputs), started, level, memory, prepared)
-        estimate = estimate._replace(channel=to_complex(estimate.channel))
+        estimate = Estimate(torch.view_as_complex(estimate.channel), *estimate[1:])
         return estimate, state, tuple(map(to_complex, early))
 
     def track_block(
@@ -108,7 +108,7 @@ class NarrowbandTracker(Tracker[OwnOptions, Memory], Generic[OwnOptions, Pilots,
         channel = sounding.to_antennas(update.mean * torch.where(block.silent, 0, scale))
         variance = (trial_mean(update.variance) * scale.square())[..., 0]
         estimate = Estimate(
-            _own_copy(channel),
+            _own_copy(channel.mT),  # as a complex array lies in memory, which saves a copy
             _own_copy(variance.expand(*channel.shape[:2], block.tx)),
             {name: _own_copy(value.flatten()) for name, value in parameters.items()},
             _own_copy(update.iterations.flatten()),

@@ -136,8 +136,8 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
 
     def state_shape(self, inputs: Inputs) -> tuple[int, ...]:
         """`State.shape` for one block."""
-        received = inputs.received
-        return len(received), received.shape[-2], inputs.pilots.shape[-2], *self.memory_layout()
+        shape = inputs.received.shape
+        return shape[0], shape[-2], inputs.pilots.shape[-2], *self.memory_layout()
 
     def fit_state(self, state: State[Memory], inputs: Inputs) -> State[Memory]:
         """The caller's state in the block's precision and on its device, if it fits the block."""
