@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 import torch
 from support import as_mixture, normal, observation, parameters, planes, scalar
-from unfolded_bdd.trackers.amp_si import AmpMemory, side_information_prior
 
 from benchmarks import reference
 from unfolded_bdd.inference import amp
 from unfolded_bdd.inference.bdd import mixture
 from unfolded_bdd.numerics.planes import real_operator, to_complex
+from unfolded_bdd.trackers.amp_si import AmpMemory, side_information_prior
 
 AXIS = np.linspace(-7, 7, 501)
 GRID, CELL = AXIS[:, None] + 1j * AXIS, (AXIS[1] - AXIS[0]) ** 2
