@@ -13,6 +13,14 @@ subcarriers: null  # how many; null has no subcarrier axis
 rx_array: null  # [polarisations, columns, rows]; it replaces rx, and is wideband's hint
 tx_array: null
 shuffled: false  # permutes and turns the larger array's antennas, and withholds the hints
+phase_jitter_deg: 0  # each block's own offsets, up to this much either way; 180 is any phase
+gain_jitter_db: 0
+timing_jitter: 0  # seconds
+quarter_turns: false  # each receive chain turns by a multiple of 90 degrees in every block
+calibration_db: 0  # standard deviations of each antenna's fixed error
+calibration_deg: 0
+sir_db: null  # adds an interferer that the noise variance leaves out
+directional: false  # it comes from one direction, and is not white
 train:  # replaces the keys above in the training split
   blocks: 50
   pilots: [12, 16, 24, 32, 32, 48]

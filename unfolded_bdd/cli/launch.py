@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, cast
@@ -12,6 +13,7 @@ import torch
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from tqdm import tqdm
 
 from unfolded_bdd.cli.arguments import is_sweep, own_experiment, prepare
 from unfolded_bdd.errors import InputError, require, require_count
@@ -57,9 +59,14 @@ def _run(task: Task, config: DictConfig) -> None:
 
 @contextmanager
 def _one_line_errors(name: str) -> Iterator[None]:
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        tqdm.write(f"unfolded-bdd-{name}: warning: {message}", sys.stderr)
+
     try:
         try:
-            yield
+            with warnings.catch_warnings():
+                warnings.showwarning = show
+                yield
         finally:
             print(end="", flush=True)
     except BrokenPipeError:  # the reader left, as in `--help | head`: end as SIGPIPE would

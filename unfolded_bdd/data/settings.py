@@ -34,6 +34,15 @@ class DataSettings:
     pattern: Any = "full"
     lost: Any = 0.0  # share of the blocks
 
+    phase_jitter_deg: Any = 0.0  # see `Jitter`
+    gain_jitter_db: Any = 0.0
+    timing_jitter: Any = 0.0  # seconds
+    quarter_turns: Any = False
+    calibration_db: Any = 0.0
+    calibration_deg: Any = 0.0
+    sir_db: Any = None  # of an interferer that the noise variance leaves out
+    directional: Any = False  # it comes from one direction
+
     subcarriers: int | str | None = None  # None has no subcarrier axis; "all" is a file's
     rx_array: list[int] | None = None  # if set, it decides rx
     tx_array: list[int] | None = None
@@ -73,13 +82,14 @@ class DataSettings:
             require_count(f"data.{name}", getattr(self, name))
         for name, (low, high) in _RANGES.items():
             for value in _extremes(name, getattr(self, name)):
-                if value is not None or name not in ("activity", "condition"):
+                if value is not None or name not in ("activity", "condition", "sir_db"):
                     require_number(f"data.{name}", value, low, high, above=name in _POSITIVE)
         for value in _extremes("pilots", self.pilots):
             if value is not None:
                 require_count("data.pilots", value, 1, MAX_SIDE)
-        for value in _extremes("fixed_pilots", self.fixed_pilots):
-            require_choice("data.fixed_pilots", value, (True, False))
+        for name in ("fixed_pilots", "quarter_turns", "directional"):
+            for value in _extremes(name, getattr(self, name)):
+                require_choice(f"data.{name}", value, (True, False))
         for value in _extremes("source", self.source):
             require_choice("data.source", value, ("bdd", "cdl", "uma", "file"))
         for name, value in (self.change or {}).items():
@@ -126,6 +136,12 @@ _RANGES = {
     "power": (0, math.inf),
     "speed_kmh": (0, math.inf),
     "lost": (0, 1),
+    "phase_jitter_deg": (0, 180),
+    "gain_jitter_db": (0, 60),
+    "timing_jitter": (0, math.inf),
+    "calibration_db": (0, 20),
+    "calibration_deg": (0, 180),
+    "sir_db": (-100, 1000),
     "spacing_hz": (0, math.inf),
     "delay_spread": (0, 1e-3),
     "row_spacing": (0, math.inf),

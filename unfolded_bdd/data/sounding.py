@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.channel import pilots
+from unfolded_bdd.channel.impairments import interference
 from unfolded_bdd.data.recorded import Channel
 from unfolded_bdd.data.settings import DataSettings, draw, generator
 from unfolded_bdd.errors import require
@@ -70,6 +71,10 @@ def sound(
             missing = missing[:, None] | ~pilots.sounded_subcarriers(pattern, blocks, *band)
         if channel.missing is not None:
             missing = missing | channel.missing
+        if (sir_db := draw(settings.sir_db, rng)) is not None:
+            array = (settings.rx_array or [rx]) if draw(settings.directional, rng) else None
+            power = pilots.noise_variance(channel.power, tx, sir_db)
+            received = received + power**0.5 * interference(rng, received.shape, array)
         received[missing] = 0
         arrays = (a.astype(np.complex64) for a in (received, sent, channel.values))
         rows.append((*arrays, [noise_var], channel.truth, trial, missing))

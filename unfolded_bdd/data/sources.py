@@ -8,7 +8,7 @@ import torch
 
 from unfolded_bdd.channel import bdd, three_gpp
 from unfolded_bdd.channel.beamspace import to_antennas
-from unfolded_bdd.channel.impairments import shuffle_antennas
+from unfolded_bdd.channel.impairments import Jitter, miscalibrate, shuffle_antennas, unsynchronise
 from unfolded_bdd.data.recorded import Channel, Recorded, read_split, recorded_channel
 from unfolded_bdd.data.settings import DataSettings, draw, generator
 from unfolded_bdd.errors import require
@@ -33,10 +33,21 @@ class Source:
     def channel(self, epoch: int, index: int) -> Channel:
         """Draw one trial."""
         channel = self._draw(epoch, index)
-        return channel._replace(values=self.as_wired(channel.values, epoch, index))
+        values = self.as_wired(channel.values, epoch, index)
+        rng = generator(self.seed, self.split, epoch, index, "jitter")
+        jitter = Jitter(*(draw(getattr(self.settings, name), rng) for name in Jitter._fields))
+        if any(jitter):
+            band = self.subcarriers if self.recorded else self.frequencies(index)
+            band = np.zeros(1) if band is None else np.asarray(band)
+            shaped = values.reshape(len(values), len(band), *values.shape[-2:])
+            values = unsynchronise(rng, shaped, jitter, band).reshape(values.shape)
+        return channel._replace(values=values)
 
     def as_wired(self, values: np.ndarray, epoch: int, index: int) -> np.ndarray:
-        """Gains [..., rx, tx] in the order, and with the phases, of this trial's antenna ports."""
+        """Gains [..., rx, tx] in the order, and with the errors, of this trial's antenna ports."""
+        rng = generator(self.seed, self.split, epoch, index, "calibration")
+        errors = draw(self.settings.calibration_db, rng), draw(self.settings.calibration_deg, rng)
+        values = miscalibrate(rng, values, *errors) if any(errors) else values
         if not self.settings.shuffled:
             return values
         rng = generator(self.seed, self.split, epoch, index, "wiring")

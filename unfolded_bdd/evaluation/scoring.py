@@ -25,25 +25,31 @@ class Timed(NamedTuple):
     seconds_per_block: float
 
 
-def runner_for(tracker: Callable[..., Any], known_noise: bool = True) -> Runner:
+def runner_for(tracker: Callable[..., Any], known_noise: bool = True, ahead: int = 0) -> Runner:
     """Call one of our trackers, or a user's own, on a batch. Only a genie sees the truth."""
 
     def run(batch: Batch) -> Any:
+        extras = batch.extras() | ({"ahead": ahead} if ahead else {})
         if not isinstance(tracker, Tracker):
             pilots = batch.P.expand(*batch.Y.shape[:-2], -1, -1)
             noise_var = batch.noise_var if known_noise else None
-            return tracker(batch.Y, pilots, noise_var=noise_var, **batch.extras())
+            return tracker(batch.Y, pilots, noise_var=noise_var, **extras)
         noise_var = batch.noise_var if known_noise or not tracker.learns else None
         hinted = tracker.hinted(batch.rx_array, batch.tx_array)
-        return hinted(batch.Y, batch.P, noise_var, H=batch.H, **batch.extras())
+        return hinted(batch.Y, batch.P, noise_var, H=batch.H, **extras)
 
     return run
 
 
 @torch.no_grad()
-def score(run: Runner, batch: Batch, first: int = 0) -> tuple[list[Row], Any]:
-    """One row per trial, from its blocks from `first` on, and the tracker's output."""
-    require_count("score_from", first, 0, batch.H.shape[1] - 1)
+def score(run: Runner, batch: Batch, first: int = 0, ahead: int = 0) -> tuple[list[Row], Any]:
+    """One row per trial, from its blocks from `first` on, and the tracker's output.
+
+    With `ahead`, the output's entry t is scored against block t + `ahead`.
+    """
+    require_count("ahead", ahead, 0, batch.H.shape[1] - 1)
+    end = batch.H.shape[1] - ahead
+    require_count("score_from", first, 0, end - 1)
     start = time.perf_counter()
     output = run(batch)
     channel = torch.as_tensor(getattr(output, "channel", output)).cpu()  # also waits for a GPU
@@ -54,11 +60,11 @@ def score(run: Runner, batch: Batch, first: int = 0) -> tuple[list[Row], Any]:
     scored, seconds_per_block = slice(first, None), seconds / truth.shape[:2].numel()
     if isinstance(output, Timed):
         _, scored, seconds_per_block = output
-    channel, truth = channel[:, scored], truth[:, scored]
+    channel, truth = channel[:, :end][:, scored], truth[:, ahead:][:, scored]
 
     def per_trial(name: str) -> torch.Tensor:
         values = torch.as_tensor(getattr(output, name, np.full(len(truth), np.nan)))
-        values = values[:, first:] if first and values.dim() > 1 else values
+        values = values[:, first:end] if (first or ahead) and values.dim() > 1 else values
         return values.cpu().double().reshape(len(truth), -1).mean(1)
 
     columns = {

@@ -17,6 +17,7 @@ MAX_SUBCARRIERS = 16384  # five of the widest 5G carriers
 _TOO_LARGE = f"Y or P has over {MAX_SIDE} antennas or pilots, the limit"
 
 Frequencies = tuple[float, ...]
+ONE_SUBCARRIER = (0.0,)
 
 
 class Inputs(NamedTuple):
@@ -40,6 +41,13 @@ class Inputs(NamedTuple):
     def trials(self, rows: Tensor) -> "Inputs":
         """Some of the trials."""
         return self.map(lambda x: select(x, rows))
+
+    def with_band(self) -> "Inputs":
+        """With a subcarrier axis, of length 1 if there was none."""
+        if self.subcarriers is not None:
+            return self
+        axis = self.missing.dim()
+        return self.map(lambda x: x.unsqueeze(axis))._replace(subcarriers=ONE_SUBCARRIER)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Inputs":
         """Apply `function` to each tensor."""

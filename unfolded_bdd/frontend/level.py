@@ -33,6 +33,7 @@ class Level(NamedTuple):
     noise_std: Tensor  # physical
     blocks: Tensor  # observed so far
     fingerprint: Tensor  # of the last observed block's pilots
+    noise_age: Tensor  # observed blocks that the learned noise rests on
 
 
 class Strength(NamedTuple):
@@ -46,7 +47,7 @@ class Strength(NamedTuple):
 
 def initial_level(like: Tensor) -> Level:
     """The level before any block, for the trials and in the precision of the real `like`."""
-    return Level(*(like.new_full((len(like), 1, 1, 1), value) for value in (1, 1, 0, 0, 0)))
+    return Level(*(like.new_full((len(like), 1, 1, 1), value) for value in (1, 1, 0, 0, 0, 0)))
 
 
 def at_unit_length(pilots: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,6 +17,8 @@ from unfolded_bdd.inference.evidence import NoiseEvidence
 from unfolded_bdd.numerics.planes import as_planes, to_complex, trial_mean
 from unfolded_bdd.numerics.trees import choose, map_tensors
 
+NO_MEMORY = "it estimates each block on its own; use wideband, adaptive or unfolded"
+
 
 class Update(NamedTuple, Generic[Memory]):
     """What a method returns for one block, in the block's unit."""
@@ -37,6 +39,7 @@ InPlanes = tuple[Estimate, Level, Memory, tuple[Tensor, ...]]
 class NarrowbandTracker(Tracker[OwnOptions, Memory], Generic[OwnOptions, Pilots, Memory]):
     """Subclasses supply `prepare_pilots`, `begin` and `advance`."""
 
+    folds_subcarriers = True
     compiled: Callable[..., InPlanes[Memory]] | None = None  # a faster `track_block`
 
     def prepare_pilots(self, matrix: Tensor) -> Pilots:
@@ -78,7 +81,6 @@ class NarrowbandTracker(Tracker[OwnOptions, Memory], Generic[OwnOptions, Pilots,
         return map_fields(lambda values: values.unflatten(0, both).movedim(1, axis), estimate)
 
     def run_block(self, inputs: Inputs, state: State[Memory] | None) -> Tracked[Memory]:
-        state = None if state is None else self.fit_state(state, inputs)
         prepared = self._prepare(inputs.pilots, state)
         sounding = sounding_of(inputs, *prepared)
         if state is not None and state.started:

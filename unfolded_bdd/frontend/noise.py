@@ -44,8 +44,9 @@ def learn_noise(
     """Move the level toward what a fit at `noise_var` left over, and give its variance."""
     residual_energy, freedom = evidence
     ratio = residual_energy / (freedom * noise_var.detach() + _NO_EVIDENCE)
-    weight = newest_weight(level.blocks, _RATE, _WARM_UP) * freedom / (freedom + _HALF_TRUST)
+    weight = newest_weight(level.noise_age, _RATE, _WARM_UP) * freedom / (freedom + _HALF_TRUST)
     factor = (1 + weight * (ratio.clamp(1 / _LARGEST_STEP, _LARGEST_STEP) - 1)).sqrt()
     noise_std = level.noise_std * torch.where(observed, factor, 1)
     wide = noise_std.dtype if noise_std.is_mps else torch.double  # it can be as small as 1e-48
-    return level._replace(noise_std=noise_std.detach()), noise_std.to(wide).square()
+    level = level._replace(noise_std=noise_std.detach(), noise_age=level.noise_age + observed)
+    return level, noise_std.to(wide).square()

@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from unfolded_bdd.errors import require, require_count
+from unfolded_bdd.errors import require, require_choice, require_count
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """Each subclass checks its own fields, after calling `super().__post_init__()`."""
 
+    synchronise: bool = False  # take out each block's own phase, gain and timing
+
     def __post_init__(self) -> None:
-        pass
+        require_choice("synchronise", self.synchronise, (True, False))
 
 
 def array_shape(name: str, value: Any) -> tuple[int, ...]:

@@ -6,6 +6,9 @@ from typing import Generic, NamedTuple, TypeVar
 from torch import Tensor
 
 from unfolded_bdd.frontend.arrays import Array
+from unfolded_bdd.frontend.capture.holding import Held
+from unfolded_bdd.frontend.capture.synchronise import Synchroniser
+from unfolded_bdd.frontend.capture.watch import Watch
 from unfolded_bdd.frontend.level import Level
 
 Memory = TypeVar("Memory")
@@ -20,6 +23,24 @@ class Estimate(NamedTuple):
     iterations: Array  # [...]
 
 
+class Call(NamedTuple):
+    """The form of the caller's last block, in which forecasts are returned."""
+
+    batched: bool  # it had a trial axis
+    numpy: bool
+    subcarriers: tuple[float, ...] | None
+    pilots: int
+    told: bool  # the noise variance was given
+
+
+class Capture(NamedTuple):
+    """What `capture/` carries from block to block. A part is None until it is needed."""
+
+    watch: Watch | None = None
+    synchroniser: Synchroniser | None = None
+    held: Held | None = None
+
+
 class State(NamedTuple, Generic[Memory]):
     """What a tracker carries from block to block. Treat it as opaque."""
 
@@ -28,8 +49,13 @@ class State(NamedTuple, Generic[Memory]):
     started: bool  # every trial has had an observed block
     level: Level
     memory: Memory
-    # The last pilots, and the work done on them, for when they repeat. It is never saved.
+    # Work that the next block may reuse, after what it depends on. It is never saved.
     prepared: tuple[Tensor, object] | None = None
+    call: Call | None = None
+    capture: Capture = Capture()
+
+
+Step = tuple[Estimate, State[Memory]]
 
 
 def map_fields(function: Callable[..., Array], *estimates: Estimate) -> Estimate:

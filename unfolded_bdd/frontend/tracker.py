@@ -1,19 +1,23 @@
-"""The interface that every tracker shares: whole sequences, or one block at a time."""
+"""The interface that every tracker shares: whole sequences, one block at a time, and forecasts."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from unfolded_bdd.errors import InputError, require
+from unfolded_bdd.errors import InputError, require, require_count
 from unfolded_bdd.frontend.arrays import Array
+from unfolded_bdd.frontend.capture.method import Remedies
+from unfolded_bdd.frontend.capture.pipeline import track_capture
 from unfolded_bdd.frontend.inputs import Inputs, check_inputs
 from unfolded_bdd.frontend.options import Options
-from unfolded_bdd.frontend.records import Estimate, Memory, State, map_fields
+from unfolded_bdd.frontend.records import Call, Capture, Estimate, Memory, State, Step, map_fields
 from unfolded_bdd.numerics.trees import map_tensors
 
+MAX_AHEAD = 10_000  # blocks; every forecast has faded long before
 _CHUNK_ELEMENTS = 2**21  # of `Tracker.work` x trials, in one batch of a long input
 
 OwnOptions = TypeVar("OwnOptions", bound=Options)
@@ -26,11 +30,15 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
 
     learns: bool = True  # false for a method that is told its parameters, and the noise variance
     needs_truth: ClassVar[bool] = False
+    no_forecast: ClassVar[str] = ""  # the reason, for a method that cannot forecast
+    folds_subcarriers: ClassVar[bool] = False  # `arrange` makes each a trial of its own
+    remedies = Remedies()
     anchor: Tensor
 
     def __init__(self, options: OwnOptions) -> None:
         super().__init__()
         self.options, self.method = options, type(self).__name__
+        self.warned: set[str] = set()
         self.register_buffer("anchor", torch.empty(0), persistent=False)  # follows `.to(device)`
 
     def run_block(self, inputs: Inputs, state: State[Memory] | None) -> Tracked[Memory]:
@@ -58,7 +66,7 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
     def work(self, inputs: Inputs) -> int:
         """About how many numbers one trial's block keeps in use at once."""
         rx, (tx, count) = inputs.received.shape[-2], inputs.pilots.shape[-2:]
-        return rx * tx * max(tx, count)
+        return len(inputs.subcarriers or (0,)) * rx * tx * max(tx, count)
 
     def forward(
         self,
@@ -69,6 +77,8 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
         missing: Array = None,
         H: Array = None,
         subcarriers: Array = None,
+        ahead: int = 0,
+        progress: Callable[[int], object] | None = None,
     ) -> Estimate:
         """Track whole sequences, causally.
 
@@ -83,21 +93,25 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
             H: the true channel. Only `genie_kalman` reads it.
             subcarriers: the frequencies, in any unit. With them Y, H and the estimate have a
                 subcarrier axis after time; so may P, `noise_var` and `missing`.
+            ahead: entry t is then the forecast of block t + ahead, from the blocks up to t.
+            progress: is called with a number of blocks, over all trials, as they are done.
         """
         given, batched = self.check(Y, P, noise_var, missing, H, True, subcarriers)
-        inputs = self.arrange(given)
-        trials, blocks = inputs.received.shape[:2]
-        chunk = max(1, _CHUNK_ELEMENTS // self.work(inputs))
+        call = self._call(Y, given, batched, ahead)
+        trials, blocks = given.received.shape[:2]
+        chunk = max(1, _CHUNK_ELEMENTS // self.work(given))
         pieces = []
         for rows in torch.arange(trials).tensor_split(math.ceil(trials / chunk)):
-            part = inputs if len(rows) == trials else inputs.trials(rows)
+            part = given if len(rows) == trials else given.trials(rows)
             state, steps = None, []
             for t in range(blocks):
-                estimate, state, _ = self.run_block(part.at(t), state)
-                steps.append(estimate)
-            pieces.append(map_fields(lambda *parts: torch.stack(parts, 1), *steps))
+                estimate, state = self._advance(part.at(t), state, call)
+                steps.append(self._look_ahead(state, ahead)[-1] if ahead else estimate)
+                if progress is not None:
+                    progress(len(rows))
+            pieces.append(_in_sequence(steps))
         whole = map_fields(lambda *parts: torch.cat(parts), *pieces) if pieces[1:] else pieces[0]
-        return _as_given(self.restore(whole, given), Y, batched)
+        return _as_given(whole, call)
 
     def step(
         self,
@@ -109,11 +123,74 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
         missing: Array = None,
         H: Array = None,
         subcarriers: Array = None,
+        ahead: int = 0,
     ) -> tuple[Estimate, State[Memory]]:
         """Track one block: `forward`'s arguments without the time axis. Pass the state back."""
         given, batched = self.check(Y, P, noise_var, missing, H, False, subcarriers)
-        estimate, state, _ = self.run_block(self.arrange(given), state)
-        return _as_given(self.restore(estimate, given), Y, batched), state
+        call = self._call(Y, given, batched, ahead)
+        estimate, state = self._advance(given, state, call)
+        return _as_given(self._look_ahead(state, ahead)[-1] if ahead else estimate, call), state
+
+    def predict(self, state: State[Memory], n: int) -> Estimate:
+        """Forecast the `n` blocks after the one that gave `state`, with a time axis of length `n`.
+
+        They are what `step` would give for missing blocks. The state stays as it is.
+        """
+        self.check_horizon("n", n, least=1)
+        require(isinstance(state, State), "predict takes the state that `step` returned, then n")
+        assert state.call is not None
+        return _as_given(_in_sequence(self._look_ahead(state, n)), state.call)
+
+    def check_horizon(self, name: str, blocks: int, least: int = 0) -> None:
+        """Refuse a number of blocks ahead that is invalid, or that this method cannot forecast."""
+        require_count(name, blocks, least, MAX_AHEAD)
+        if blocks and self.no_forecast:
+            raise InputError(f"{self.method} cannot forecast: {self.no_forecast}")
+
+    def _call(self, Y: Array, inputs: Inputs, batched: bool, ahead: int) -> Call:
+        self.check_horizon("ahead", ahead)
+        numpy, told = not isinstance(Y, Tensor), inputs.noise_std is not None
+        return Call(batched, numpy, inputs.subcarriers, inputs.pilots.shape[-1], told)
+
+    def _advance(
+        self, inputs: Inputs, state: State[Memory] | None, call: Call
+    ) -> tuple[Estimate, State[Memory]]:
+        if state is not None:
+            state = self.fit_state(state, inputs)
+            if state.call and len(state.call.subcarriers or "1") != len(call.subcarriers or "1"):
+                state = state._replace(capture=Capture())
+        estimate, state = track_capture(self, inputs, state)
+        return estimate, state._replace(call=call)
+
+    def track_as_given(self, inputs: Inputs, state: State[Memory] | None) -> Step[Memory]:
+        """`run_block` in the caller's layout."""
+        estimate, state, _ = self.run_block(self.arrange(inputs), state)
+        return self.restore(estimate, inputs), state
+
+    def warn_once(self, message: str) -> None:
+        """Warn, unless this tracker has said the same before."""
+        if message not in self.warned:
+            self.warned.add(message)
+            warnings.warn(f"{self.method}: {message}", RuntimeWarning, stacklevel=2)
+
+    def _look_ahead(self, state: State[Memory], blocks: int) -> list[Estimate]:
+        assert state.call is not None
+        call, like, (rows, rx, tx) = state.call, state.level.scale, state.shape[:3]
+        band = () if call.subcarriers is None else (len(call.subcarriers),)
+        lead = rows // math.prod(band if self.folds_subcarriers else ()), *band
+        nothing = Inputs(
+            like.new_zeros(*lead, rx, call.pilots, dtype=like.dtype.to_complex()),
+            like.new_zeros(*[1] * len(lead), tx, call.pilots, dtype=like.dtype.to_complex()),
+            like.new_zeros(lead) if call.told else None,
+            like.new_ones(lead, dtype=torch.bool),
+            None,
+            call.subcarriers,
+        )
+        estimates = []
+        for _ in range(blocks):
+            estimate, state = self._advance(nothing, state, call)
+            estimates.append(estimate)
+        return estimates
 
     def check(
         self,
@@ -137,7 +214,8 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
     def state_shape(self, inputs: Inputs) -> tuple[int, ...]:
         """`State.shape` for one block."""
         shape = inputs.received.shape
-        return shape[0], shape[-2], inputs.pilots.shape[-2], *self.memory_layout()
+        rows = shape[:-2].numel() if self.folds_subcarriers else shape[0]
+        return rows, shape[-2], inputs.pilots.shape[-2], *self.memory_layout()
 
     def fit_state(self, state: State[Memory], inputs: Inputs) -> State[Memory]:
         """The caller's state in the block's precision and on its device, if it fits the block."""
@@ -156,8 +234,12 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
         return map_tensors(lambda x: x.to(like.device, kinds[x.is_complex()]), state)
 
 
-def _as_given(estimate: Estimate, Y: Array, batched: bool) -> Estimate:
+def _in_sequence(estimates: Sequence[Estimate]) -> Estimate:
+    return map_fields(lambda *parts: torch.stack(parts, 1), *estimates)
+
+
+def _as_given(estimate: Estimate, call: Call) -> Estimate:
     """In the caller's array type, and without the trial axis if the caller gave none."""
-    if not isinstance(Y, Tensor):
+    if call.numpy:
         estimate = map_fields(lambda values: values.numpy(force=True), estimate)
-    return estimate if batched else map_fields(lambda values: values[0], estimate)
+    return estimate if call.batched else map_fields(lambda values: values[0], estimate)

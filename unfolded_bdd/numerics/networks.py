@@ -1,4 +1,4 @@
-"""Small networks. Untrained, each outputs zeros."""
+"""Small networks. Untrained, each perceptron outputs zeros."""
 
 import torch
 from torch import Tensor, nn
@@ -7,15 +7,32 @@ _WIDTH = 32
 _GENTLE = 0.4  # so that all conditions together move a weight about as fast as its own training
 
 
+class Dense(nn.Module):
+    """An affine map along the last axis, in the dtype and on the device of its input.
+
+    It starts at zero, or with a `seed` at random.
+    """
+
+    def __init__(self, inputs: int, outputs: int, seed: int | None = None) -> None:
+        super().__init__()
+        start = torch.zeros(outputs, inputs) if seed is None else _random(outputs, inputs, seed)
+        self.weight, self.bias = nn.Parameter(start), nn.Parameter(torch.zeros(outputs))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return nn.functional.linear(x, self.weight.to(x), self.bias.to(x))
+
+
+def _random(outputs: int, inputs: int, seed: int) -> Tensor:
+    generator = torch.Generator().manual_seed(seed)  # leaves the global generator alone
+    return torch.randn(outputs, inputs, generator=generator) / (2 * inputs**0.5)
+
+
 class Perceptron(nn.Module):
     """One hidden layer along the last axis, in the dtype and on the device of its input."""
 
     def __init__(self, inputs: int, outputs: int, width: int = _WIDTH) -> None:
         super().__init__()
-        generator = torch.Generator().manual_seed(inputs)  # leaves the global generator alone
-        self.inner = nn.Parameter(
-            torch.randn(width, inputs, generator=generator) / (2 * inputs**0.5)
-        )
+        self.inner = nn.Parameter(_random(width, inputs, seed=inputs))
         self.inner_bias = nn.Parameter(torch.zeros(width))
         self.outer = nn.Parameter(torch.zeros(outputs, width))
         self.outer_bias = nn.Parameter(torch.zeros(outputs))

@@ -19,6 +19,11 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tr
     return tree
 
 
+def surely(flags: Tensor) -> bool:
+    """Whether all `flags` hold, for a shortcut that changes no result. A graph takes none."""
+    return not torch.compiler.is_compiling() and bool(flags.all())
+
+
 def select(tree: Tree, trials: Tensor) -> Tree:
     """Keep the trials at the given indices. A tensor shared by all trials stays shared."""
     return map_tensors(lambda leaf: leaf if len(leaf) == 1 else leaf[trials], tree)
@@ -31,3 +36,8 @@ def choose(condition: Tensor, if_true: Tree, if_false: Tree) -> Tree:
         return torch.where(condition.view(-1, *[1] * (first.dim() - 1)), first, second)
 
     return map_tensors(pick, if_true, if_false)
+
+
+def update(condition: Tensor, new: Tree, old: Tree) -> Tree:
+    """`choose`, for a `condition` that nearly always holds."""
+    return new if surely(condition) else choose(condition, new, old)

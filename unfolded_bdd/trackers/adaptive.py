@@ -9,6 +9,7 @@ from torch import Tensor
 from unfolded_bdd.channel.beamspace import dft
 from unfolded_bdd.errors import require_choice, require_count
 from unfolded_bdd.frontend.block import Block
+from unfolded_bdd.frontend.capture.method import Remedies
 from unfolded_bdd.frontend.narrowband import NarrowbandTracker, Update, unit_pilots
 from unfolded_bdd.frontend.options import Options
 from unfolded_bdd.inference.bdd.lmmse import Measurement, Spectrum, message_from
@@ -23,7 +24,7 @@ from unfolded_bdd.inference.beams.filter import (
 )
 from unfolded_bdd.inference.beams.gate import Gate
 from unfolded_bdd.inference.evidence import NoiseEvidence
-from unfolded_bdd.numerics.planes import abs2, to_complex, to_planes, trial_mean
+from unfolded_bdd.numerics.planes import abs2, to_complex, to_planes, trial_mean, trial_sum
 from unfolded_bdd.numerics.running import blend, newest_weight
 from unfolded_bdd.numerics.trees import choose
 from unfolded_bdd.trackers.bdd_vamp_em import BddVampEm, UnfoldedOptions
@@ -35,6 +36,7 @@ _BEAM_STEPS = 2  # LMMSE steps of the beam filter, which count as iterations
 # The BDD stack's evidence of the noise takes over fully from this SNR down.
 _LOW_SNR = 2
 _LEAD_RATE, _LEAD_WARM_UP = 0.05, 2.0  # the better expert changes only as the channel's kind does
+_NEARLY_EVEN = 0.5  # the `rank` of square random pilots
 _EXACT = 1e-20  # keeps the ratio of two perfect forecasts' errors at 1
 
 
@@ -45,8 +47,10 @@ class AdaptiveOptions(Options):
     oversampling: int = 2  # beams per transmit antenna
     lags: int = 4
     neighbours: bool = True  # also predict from the adjacent receive beams
+    synchronise: bool = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_count("oversampling", self.oversampling, 1, 4)
         require_count("lags", self.lags, 1, 8)
         require_choice("neighbours", self.neighbours, (True, False))
@@ -72,6 +76,8 @@ class _Pilots(NamedTuple):
 
 class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
     """Mixes the beam filter with a BDD stack, which wins when the channel is sparse on the grid."""
+
+    remedies = Remedies(noise=True, cycles=True)
 
     def __init__(self, options: AdaptiveOptions) -> None:
         super().__init__(options)
@@ -131,9 +137,7 @@ class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
         )
         mean = torch.lerp(to_planes(beams.mean @ pilots.synthesis), sparse.mean, weight)
         mean = temper(mean, measurement, block.repeated)
-        variance = torch.lerp(
-            trial_mean(beams.variance), trial_mean(sparse.variance), weight.detach()
-        )
+        variance = torch.lerp(_variance(block, beams), trial_mean(sparse.variance), weight.detach())
         noise = None
         if sparse.evidence is not None:
             # At low SNR the beam filter can pass noise off as innovation; the BDD stack cannot.
@@ -145,6 +149,18 @@ class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
         memory = AdaptiveMemory(beams.memory, sparse.memory, direction, conditions, lead)
         parameters = {**sparse.parameters, "sparse_weight": weight}
         return Update(mean, variance, memory, parameters, sparse.iterations + _BEAM_STEPS, noise)
+
+
+def _variance(block: Block[_Pilots], beams: Filtered) -> Tensor:
+    """The beam filter's mean error variance.
+
+    Overlapping beams err in opposite ways, so their variances add up to too much. When the pilots
+    sound all antennas evenly the sum is known: the noise, for each degree of freedom of the fit.
+    """
+    summed, (rx, _, count) = trial_mean(beams.variance), block.received.shape[1:]
+    exact = trial_sum(beams.fitted) * block.noise_var / (rx * count)
+    even = ((block.pilots.rank[..., None] - _NEARLY_EVEN) / (1 - _NEARLY_EVEN)).clamp(0, 1)
+    return summed.lerp(summed.minimum(exact / block.pilots.rank[..., None]), even * block.observed)
 
 
 @torch.no_grad()

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from unfolded_bdd.errors import require_choice, require_count
 from unfolded_bdd.frontend.block import Block
+from unfolded_bdd.frontend.capture.method import Remedies
 from unfolded_bdd.frontend.narrowband import Update
 from unfolded_bdd.inference.bdd import mixture, statistics
 from unfolded_bdd.inference.bdd.em import fit_bdd
@@ -70,6 +71,7 @@ class BddVampEm(BddTracker[BddVampEmOptions | UnfoldedOptions]):
         super().__init__(options, options.layers if isinstance(options, UnfoldedOptions) else 1)
         # Logarithms of the factors by which training has moved the forgetting rate and warm-up.
         self.log_memory_factors = nn.Parameter(torch.zeros(2), requires_grad=unfolded)
+        self.remedies = Remedies(noise=unfolded, cycles=False)
 
     def forgetting(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The rate and warm-up of `newest_weight`."""

@@ -1,7 +1,7 @@
 """`em_vamp`: each block on its own, with a learned Bernoulli-Gaussian prior."""
 
 from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.narrowband import Update
+from unfolded_bdd.frontend.narrowband import NO_MEMORY, Update
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.trackers.options import IterationOptions
 from unfolded_bdd.trackers.stack import VampTracker, measurement_of, report
@@ -9,6 +9,8 @@ from unfolded_bdd.trackers.stack import VampTracker, measurement_of, report
 
 class EmVamp(VampTracker[IterationOptions, None]):
     """VAMP that learns the prior's activity and power in every block."""
+
+    no_forecast = NO_MEMORY
 
     def begin(self, block: Block[Spectrum]) -> None:
         return None

@@ -27,6 +27,7 @@ class GenieKalman(NarrowbandTracker[ToldOptions, Tensor, GenieMemory]):
 
     learns = False
     needs_truth = True
+    no_forecast = "it would have to be told which beams will be active"
 
     def prepare_pilots(self, matrix: Tensor) -> Tensor:
         return unit_pilots(matrix)

@@ -1,6 +1,6 @@
 """The methods by name."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any, NamedTuple
 
@@ -27,7 +27,7 @@ from unfolded_bdd.trackers.told import ToldOptions
 class Method(NamedTuple):
     """A tracker class, the dataclass of its options, and the type of its memory."""
 
-    tracker: Callable[[Any], Tracker]
+    tracker: type[Tracker]
     options: type
     memory: type | None
     trainable: bool = False

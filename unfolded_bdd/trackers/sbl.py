@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.narrowband import NarrowbandTracker, Update, unit_pilots
+from unfolded_bdd.frontend.narrowband import NO_MEMORY, NarrowbandTracker, Update, unit_pilots
 from unfolded_bdd.inference import gaussian
 from unfolded_bdd.inference.bdd.solver import settled
 from unfolded_bdd.numerics.planes import abs2, to_complex, to_planes, trial_sum
@@ -20,6 +20,8 @@ class Sbl(NarrowbandTracker[StoppingOptions, Tensor, None]):
 
     A much smaller tolerance is worse: EM then starts to fit the noise.
     """
+
+    no_forecast = NO_MEMORY
 
     def __init__(self, options: StoppingOptions) -> None:
         super().__init__(options)

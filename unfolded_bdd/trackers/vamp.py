@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.narrowband import Update
+from unfolded_bdd.frontend.narrowband import NO_MEMORY, Update
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.inference.bdd.mixture import SparseParameters, steady_state
 from unfolded_bdd.trackers.options import IterationOptions
@@ -20,6 +20,7 @@ class Vamp(VampTracker[VampOptions, SparseParameters]):
     """VAMP with a known static prior."""
 
     learns = False
+    no_forecast = NO_MEMORY
 
     def begin(self, block: Block[Spectrum]) -> SparseParameters:
         return steady_state(self.options.in_unit_of(block))

@@ -14,6 +14,8 @@ from unfolded_bdd.errors import require_count, require_number
 from unfolded_bdd.evaluation.scoring import Row, runner_for, score, summarise
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.checkpoints import describe
+from unfolded_bdd.trackers.wideband import Wideband
+from unfolded_bdd.training.forecast_loss import NEAR, forecast_losses
 from unfolded_bdd.training.loss import window_losses
 
 
@@ -35,7 +37,9 @@ class TrackerModule(LightningModule):
         require_number("unknown_noise", config["unknown_noise"], 0, 1)
         for name in ("learning_rate", "clip"):
             require_number(f"optimiser.{name}", self.settings[name], 0, above=True)
-        self._run_benchmark, same = runner_for(benchmark), benchmark.method == tracker.method
+        self.ahead = NEAR if config["forecast"] else 0
+        self._run_benchmark = runner_for(benchmark, ahead=self.ahead)
+        same = benchmark.method == tracker.method
         self.benchmark_method = f"shipped {benchmark.method}" if same else benchmark.method
         self.validated = -1, math.inf  # the step of the last validation, and its error in dB
         self._benchmark_rows: dict[tuple[str, int], list[Row]] = {}
@@ -85,13 +89,16 @@ class TrackerModule(LightningModule):
     def _losses(self, batch: Batch) -> Iterator[torch.Tensor]:
         draw = generator(self.config["seed"], self.current_epoch, int(batch.trial[0]), "told")
         told = draw.random() >= self.config["unknown_noise"]
+        if self.ahead:
+            assert isinstance(self.tracker, Wideband)
+            return forecast_losses(self.tracker, batch, self.settings["window"], told)
         return window_losses(self.tracker, batch, self.settings["window"], told)
 
     def _score(self, split: str, batch: Batch) -> None:
         key = split, int(batch.trial[0])
         if key not in self._benchmark_rows:  # it does not train, so once is enough
-            self._benchmark_rows[key] = score(self._run_benchmark, batch)[0]
-        own = score(runner_for(self.tracker), batch)[0]
+            self._benchmark_rows[key] = score(self._run_benchmark, batch, ahead=self.ahead)[0]
+        own = score(runner_for(self.tracker, ahead=self.ahead), batch, ahead=self.ahead)[0]
         self._rows += [{"method": self.tracker.method, **row} for row in own]
         self._rows += [
             {"method": self.benchmark_method, **row} for row in self._benchmark_rows[key]

@@ -11,6 +11,7 @@ from unfolded_bdd.evaluation.metrics import mean_db
 from unfolded_bdd.evaluation.scoring import runner_for, score
 from unfolded_bdd.io.checkpoints import read_checkpoint
 from unfolded_bdd.loading import load_tracker
+from unfolded_bdd.training.forecast_loss import NEAR
 
 _DEFINING = (
     "seed",
@@ -21,6 +22,7 @@ _DEFINING = (
     "batch_size",
     "interleave",
     "unknown_noise",
+    "forecast",
 )
 
 
@@ -58,9 +60,12 @@ def best_so_far(
     errors: dict[Path | None, float] = {None: math.inf}
     for file in dict.fromkeys(file.resolve() for file in files if file.is_file()):
         if not _differences(checkpoint := read_checkpoint(file), recipe):
-            run = runner_for(load_tracker(checkpoint["method"], file))
+            ahead = NEAR if recipe["forecast"] else 0
+            run = runner_for(load_tracker(checkpoint["method"], file), ahead=ahead)
             rows = [
-                row for index in range(len(validation)) for row in score(run, validation[index])[0]
+                row
+                for index in range(len(validation))
+                for row in score(run, validation[index], ahead=ahead)[0]
             ]
             errors[file] = mean_db([row["tnrmse"] for row in rows])[0]
     return min(errors.items(), key=lambda item: item[1])
@@ -77,4 +82,4 @@ def _meaning(config: dict[str, Any], key: str) -> Any:
     """A config's value, with the defaults of the keys that an earlier release lacked."""
     if key == "data":
         return [settings_for(config[key], split) for split in SPLITS]
-    return ({"interleave": 1, "unknown_noise": 0} | config).get(key)
+    return ({"interleave": 1, "unknown_noise": 0, "forecast": False} | config).get(key)

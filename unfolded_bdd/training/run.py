@@ -17,6 +17,7 @@ from unfolded_bdd.io.files import write_json
 from unfolded_bdd.io.results import RESULT_VERSION
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.trackers.registry import METHODS, build_tracker
+from unfolded_bdd.trackers.wideband import Wideband
 from unfolded_bdd.training.data import ChannelData
 from unfolded_bdd.training.module import TrackerModule
 from unfolded_bdd.training.monitor import Monitor, learned_scalars
@@ -41,7 +42,8 @@ def train(config: dict[str, Any]) -> dict[str, Any]:
     recipe = {key: value for key, value in config.items() if key not in ("output_dir", "resume")}
     recipe["data"] = {key: value for key, value in config["data"].items() if key != "cache_dir"}
     require_count("trainer.max_epochs", config["trainer"]["max_epochs"])
-    module = TrackerModule(_new_tracker(config["model"]), load_tracker(config["benchmark"]), recipe)
+    tracker = _new_tracker(config["model"], config["forecast"])
+    module = TrackerModule(tracker, load_tracker(config["benchmark"]), recipe)
     data = ChannelData(
         config["data"], config["seed"], config["trials"], config["batch_size"], config["interleave"]
     )
@@ -96,11 +98,24 @@ def _make_trainer(settings: dict[str, Any], output: Path, saver: Saver) -> Train
     )
 
 
-def _new_tracker(model: dict[str, Any]) -> Tracker:
+def _new_tracker(model: dict[str, Any], forecast: bool) -> Tracker:
+    """`wideband` trains either its filter or, with `forecast`, its forecaster."""
     options = dict(model)
     method, start = options.pop("method"), options.pop("checkpoint")
     require_choice("model.method", method, [name for name in METHODS if METHODS[name].trainable])
+    require_choice("forecast", forecast, (True, False))
+    valid = not forecast or (method == "wideband" and options.get("history"))
+    require(valid, "forecast=true trains wideband's forecaster: use experiment=forecast")
+    weights = {}
+    if start is not None or forecast:
+        # The start may lack a forecaster; one that it has is kept, unless it is the shipped one.
+        history = {"history": options.pop("history")} if "history" in options else {}
+        source = load_tracker(method, start, **options | ({} if start else {"history": 0}))
+        if isinstance(source, Wideband):
+            options |= {"history": source.options.history} | history
+        weights = source.state_dict()
     tracker = build_tracker(method, options)
-    if start is not None:
-        tracker.load_state_dict(load_tracker(method, start, **options).state_dict())
+    tracker.load_state_dict(weights, strict=False)
+    if isinstance(tracker, Wideband) and tracker.forecaster is not None:
+        (tracker.filter if forecast else tracker.forecaster).requires_grad_(False)
     return tracker

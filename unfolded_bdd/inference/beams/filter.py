@@ -88,6 +88,7 @@ class Filtered(NamedTuple):
     forecast: Tensor  # the mean before this block was seen
     memory: BeamMemory
     noise: NoiseEvidence
+    fitted: Tensor  # [trial, rx, beam]: the degrees of freedom that each has taken
 
 
 class BeamFilter(nn.Module):
@@ -157,7 +158,7 @@ class BeamFilter(nn.Module):
         history, averages = self._learn(block, memory, inputs, mean, newest)
         memory = BeamMemory(history, averages, variance, backlog, hidden)
         reported = variance.detach() * (_CALIBRATION_REACH * calibrate * block.observed).exp()
-        return Filtered(mean, reported, forecast, memory, noise)
+        return Filtered(mean, reported, forecast, memory, noise, fitted)
 
     def _learn(
         self, block: Evidence, memory: BeamMemory, inputs: Tensor, mean: Tensor, newest: Averages

@@ -49,6 +49,10 @@ class Layout(NamedTuple):
         parts = parts.permute(0, *(1 + self.order.index(i) for i in places))
         return parts.reshape(*values.shape[:3], math.prod(self.rx), math.prod(self.tx))
 
+    def beam_axes(self) -> tuple[int, ...]:
+        """The lengths of the axes that are not copies."""
+        return self.axes[int(self.joint > 1) :] or (1,)
+
     def paired_axis(self) -> int | None:
         """The index in `axes` of the one whose beams are paired."""
         return None if self.copies == self.joint else int(self.joint > 1)

@@ -1,0 +1,119 @@
+"""Track a block without its offsets, correct the estimate, and put the offsets back."""
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.frontend.capture import holding, synchronise
+from unfolded_bdd.frontend.capture.alignment import ruler_of
+from unfolded_bdd.frontend.capture.fitting import toward_least_squares, unseen_error
+from unfolded_bdd.frontend.capture.method import Method
+from unfolded_bdd.frontend.capture.mixing import mix
+from unfolded_bdd.frontend.capture.probe import Probe, like_trials, per_trial, probe_of
+from unfolded_bdd.frontend.inputs import Inputs
+from unfolded_bdd.frontend.records import Capture, Estimate, State
+from unfolded_bdd.numerics.trees import surely
+
+TOO_MUCH_NOISE = "it may be taking the signal for noise; give noise_var, or use adaptive"
+_NOTABLE = 0.3  # share of a residual that is signal, from which a tracker is said to miss it
+
+
+def track_mended(
+    method: Method,
+    inputs: Inputs,
+    state: State | None,
+    capture: Capture,
+    probe: Probe | None = None,
+    shown: Tensor | None = None,
+) -> tuple[Estimate, State, Capture]:
+    """If the noise is unknown, `shown` is what the meter has shown of it."""
+    watch, synchroniser, held = capture
+    if not (method.options.synchronise or method.remedies.cycles or shown is not None):
+        return *method.track_as_given(inputs, state), capture
+    probe, ruler = probe or probe_of(inputs.with_band()), ruler_of(inputs)
+    cycling = watch.apart() if watch else torch.zeros_like(probe.observed())
+    rotation = None
+    if method.options.synchronise:
+        synchroniser = synchroniser or synchronise.unsynchronised(probe)
+        if not surely(probe.samples == 0):
+            noise_std = _noise_std(inputs, probe, state)
+            synchroniser = synchronise.find_offsets(synchroniser, probe, noise_std, cycling, ruler)
+        if not synchroniser.offsets.none():
+            rotation, gain = synchroniser.offsets.rotation(ruler), synchroniser.offsets.gain.exp()
+            inputs, probe = _without(inputs, rotation, gain), probe.without(rotation, gain)
+            shown = None if shown is None else shown / gain
+    else:
+        synchroniser = None
+
+    estimate, state = method.track_as_given(inputs, state)
+    shape = *probe.received.shape[:3], -1
+    channel, variance = estimate.channel.view(shape), estimate.error_variance.view(shape)
+    noise_std, parameters = _noise_std(inputs, probe, state), estimate.parameters
+    if method.remedies.cycles and watch is not None:
+        held = holding.hold(held or holding.nothing_held(probe), channel, probe, noise_std, cycling)
+        channel, variance = mix(held, channel, variance, cycling)
+        variance = _with_unseen(variance, channel, probe, noise_std, watch.fixed())
+    if shown is not None:
+        channel, variance = _fit_signal(method, channel, variance, probe, shown, noise_std)
+
+    if synchroniser is not None:
+        synchroniser = synchronise.with_reference(synchroniser, channel, variance, probe, ruler)
+        found, like = synchroniser.offsets.reported(ruler), estimate.iterations
+        parameters = parameters | {name: like_trials(x, like) for name, x in found.items()}
+        if rotation is not None:
+            channel = channel * (rotation * per_trial(gain))
+            variance = variance * per_trial(gain.square())
+            for name in parameters.keys() & {"power", "noise_var"}:
+                parameters[name] = parameters[name] * like_trials(gain.square(), like)
+    channel, variance = (x.reshape(estimate.channel.shape) for x in (channel, variance))
+    estimate = Estimate(channel, variance, parameters, estimate.iterations)
+    return estimate, state, Capture(watch, synchroniser, held)
+
+
+def _without(inputs: Inputs, rotation: Tensor, gain: Tensor) -> Inputs:
+    received = inputs.with_band().received * (rotation.conj() / per_trial(gain))
+    told = inputs.noise_std
+    told = None if told is None else told / like_trials(gain, told)
+    return inputs._replace(received=received.view(inputs.received.shape), noise_std=told)
+
+
+def _with_unseen(
+    variance: Tensor, channel: Tensor, probe: Probe, noise_std: Tensor, fixed: Tensor
+) -> Tensor:
+    """Where the pilots are `fixed`, count what they leave out."""
+    fixed, (tx, count) = fixed & probe.observed(), probe.pilots.shape[2:]
+    if count >= tx or surely(~fixed):
+        return variance
+    noise = (noise_std / probe.amplitude).square()
+    least = unseen_error(channel.detach() * per_trial(1 / probe.gain), probe, noise)
+    return variance.maximum(per_trial(least * fixed * probe.gain.square()))
+
+
+def _fit_signal(
+    method: Method,
+    channel: Tensor,
+    variance: Tensor,
+    probe: Probe,
+    shown: Tensor,
+    noise_std: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Keep all that was received and is not shown to be noise."""
+    gain, shown = per_trial(probe.gain), (shown / probe.amplitude).square()
+    correction, share = toward_least_squares(channel.detach() / gain, probe, shown)
+    if not method.remedies.noise:
+        if (share > _NOTABLE).any():
+            method.warn_once(TOO_MUCH_NOISE)
+        return channel, variance
+    tx, count = probe.pilots.shape[2:]
+    measured = (noise_std * (probe.gain / probe.amplitude)).square() * (tx / count)
+    share = per_trial(share) * probe.present[..., None, None]
+    return channel + correction * gain, variance.lerp(per_trial(measured), share)
+
+
+def _noise_std(inputs: Inputs, probe: Probe, state: State | None) -> Tensor:
+    """[trial]: as told, or as the tracker has learned it."""
+    if inputs.noise_std is not None:
+        told = inputs.noise_std.view(probe.present.shape)
+        return (told * probe.present).sum(1) / probe.present.sum(1).clamp_min(1)
+    if state is None:
+        return torch.zeros_like(probe.gain)
+    return state.level.noise_std.view(len(probe.gain), -1).mean(1)

@@ -1,0 +1,128 @@
+"""From the last blocks to the channel at any time ahead, with its error variance."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_bdd.inference.forecast.cells import COLUMN, Change, Core, recipes, undo
+from unfolded_bdd.inference.forecast.groups import Groups
+from unfolded_bdd.inference.forecast.network import WIDTH, Spectra, SpectrumNetwork
+from unfolded_bdd.inference.forecast.past import Past
+from unfolded_bdd.inference.forecast.process import Times
+from unfolded_bdd.numerics.networks import Perceptron
+from unfolded_bdd.numerics.planes import abs2
+
+FEWEST_BLOCKS = 3  # fewer say nothing about a spectrum
+FURTHEST = 20  # steps ahead that training shows
+_FADE = 20  # steps past that, over which the forecast falls to 1/e in power
+_WIDEST_BAND = 320  # subcarriers that are forecast together: their basis costs their cube
+_UNTRAINED_TRUST = 3.0  # logit of the factor on a cell's forecast
+_LOG_GAIN, _FAINT = 0.25, 1e-5
+_CALIBRATION_REACH = 3  # nepers by which a network may move the error variance
+_LEAST_SIGNAL = 0.05  # share of the blocks' power that is taken as the channel's
+_TINY = 1e-30
+
+
+class View(NamedTuple):
+    """The fit in one basis."""
+
+    groups: Groups
+    power: Tensor  # [trial, group, 1]
+    spectra: Spectra
+    shape: torch.Size  # of the cells, without places and copies
+    back: list[Change]
+
+
+class Outlook(NamedTuple):
+    """All that does not depend on the horizon. Each part of a wide band is a trial of its own."""
+
+    views: list[View]
+    core: Core
+    times: Times
+    conditions: Tensor
+    signal: Tensor  # [trial, 1]: the channel's mean power
+    order: Tensor  # of the subcarriers, by frequency
+    parts: int
+
+
+class Forecaster(nn.Module):
+    """`fit` once, then ask for any horizons."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.spectra = SpectrumNetwork()
+        self.trust, self.calibration = Perceptron(WIDTH + 3, 1), Perceptron(8, 1)
+
+    def fit(self, past: Past, frequencies: Tensor, axes: tuple[int, ...]) -> Outlook:
+        """For blocks [trial, subcarrier, copy and antenna], whose antennas have these `axes`."""
+        places, order = int(past.counts().max()), frequencies.argsort()
+        parts = math.ceil(len(order) / _WIDEST_BAND)
+        values = torch.stack(past.blocks[:places], 3)[:, order]
+        values = nn.functional.pad(values, (0, 0, 0, 0, 0, -len(order) % parts))
+        values = values.unflatten(2, (-1, *axes)).movedim(2, -1)
+        values = values.reshape(len(values) * parts, 1, -1, *values.shape[2:])
+        ages, noise, estimated = (x[:, :places].repeat_interleave(parts, 0) for x in past[1:])
+
+        count = (noise > 0).sum(1).to(noise.dtype)
+        conditions = torch.stack([count.rsqrt(), estimated.sum(1) / count], 1)
+        core, times = Core(values, noise.sum(1) / count, count / places), Times(ages, noise > 0)
+        outside = (values - undo(core.back, core.values)).flatten(1, -3)
+        dimensions = ((1 - core.share) * outside.shape[1]).round()
+        views = []
+        for steps in recipes(len(axes)):
+            cells, back = core.cells(steps)
+            groups = Groups(cells[:, 0].flatten(COLUMN - 1, -3), outside, dimensions, noise)
+            series, power = groups.series(conditions)
+            views.append(View(groups, power, self.spectra(series, times), cells.shape[:-2], back))
+        power = abs2(values).flatten(1).mean(1) / core.filled
+        signal = (power - core.noise).maximum(_LEAST_SIGNAL * power)[:, None] + _TINY
+        return Outlook(views, core, times, conditions, signal, order, parts)
+
+    def forward(self, outlook: Outlook, ahead: Tensor) -> tuple[Tensor, Tensor]:
+        """The blocks [trial, horizon, ...] and their error variances, `ahead` of the newest."""
+        _, core, times, conditions, signal, order, parts = outlook
+        ahead = ahead.repeat_interleave(parts, 0)
+        steps = ahead / times.step
+        distance = steps.clamp(1, FURTHEST).log() / 2
+        (first, one, outside), (second, other, _) = (
+            self._predict(view, times, ahead, distance) for view in outlook.views
+        )
+        mean = undo(core.back, (first + second) / 2)
+        mean = (mean + outside.reshape(mean.shape)).movedim(-2, 1).movedim(-1, 4)
+
+        with torch.no_grad():
+            entries = mean[0, 0].numel()
+            discord = abs2(first - second).movedim(-2, 1).flatten(2).sum(2) / entries
+            kept = abs2(mean).flatten(2).mean(2)
+            ratios = one, other, *(x / signal for x in (discord, kept, core.noise[:, None]))
+            features = [_LOG_GAIN * (x + _FAINT).log() for x in ratios]
+            features += distance, *conditions[:, None].unbind(2)
+            odds = ((one + other) / 2).logit(_FAINT)
+        shift = self.calibration(torch.stack(torch.broadcast_tensors(*features), 2))[..., 0]
+        # The blocks are a short sample of the fading, so the error can exceed their own power.
+        share = (1 + distance / 4) * (odds + _CALIBRATION_REACH * shift.tanh()).sigmoid()
+        fade = (-(((steps - FURTHEST).clamp_min(0) / _FADE) ** 2)).exp()
+        variance = signal * (1 + fade * (share - 1))
+        mean = mean.flatten(4)[:, :, 0] * fade.sqrt()[..., None, None]
+        mean = mean.unflatten(0, (-1, parts)).movedim(1, 2).flatten(2, 3)[:, :, order.argsort()]
+        return mean, variance.unflatten(0, (-1, parts)).mean(1)
+
+    def _predict(
+        self, view: View, times: Times, ahead: Tensor, distance: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The forecast of the core, the share of power that it expects to miss, and the outside."""
+        spectrum, inverse, hidden = view.spectra
+        weights, left = times.predictor(spectrum, inverse, ahead)
+        prior = spectrum.mean(2, keepdim=True)
+        missed = (left / prior).clamp(max=1)
+        own = torch.broadcast_tensors(missed, _LOG_GAIN * missed.log(), distance[:, None])
+        features = [torch.stack(own, 3), hidden[:, :, None].expand(*missed.shape, -1)]
+        # The spectrum is itself a guess, so the forecast is shrunk by what it leaves unexplained.
+        doubt = (-_UNTRAINED_TRUST - self.trust(torch.cat(features, 3))).sigmoid()
+        cells, outside = view.groups.apply(weights * (1 - doubt * missed.sqrt()[..., None]))
+        energy = view.power * view.groups.sizes[..., None]
+        share = (energy * left).sum(1) / ((energy * prior).sum(1) + _TINY)
+        cells = cells.view(*view.shape, *cells.shape[2:])
+        return undo(view.back, cells), share.detach(), outside

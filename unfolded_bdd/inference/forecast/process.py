@@ -1,0 +1,60 @@
+"""A stationary Gaussian process whose spectrum is constant within each of `BINS` Doppler bins."""
+
+import math
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.numerics.planes import abs2
+
+BINS = 48
+_LOADING = 2e-5  # of a cell's power: keeps the covariance invertible in single precision
+
+
+class Times:
+    """When the blocks were observed: `ages` [trial, place], where `present`.
+
+    Time is counted in their greatest common step. Blocks that are sounded only every so often then
+    get the slowest of the Doppler shifts that they cannot tell apart.
+    """
+
+    def __init__(self, ages: Tensor, present: Tensor) -> None:
+        self.present = present
+        self.step = reduce(torch.gcd, (ages * present).long().unbind(1)).clamp_min(1)[:, None]
+        self.ages = ages / self.step
+        self._pairs = present[:, None, :, None] & present[:, None, None, :]
+        waves = _waves(self.ages[:, None] - self.ages[:, :, None]) * self._pairs
+        self._waves = torch.view_as_real(waves).flatten(2)
+
+    def covariance(self, spectrum: Tensor, noise: Tensor) -> Tensor:
+        """Of the blocks of cells with this `spectrum` [trial, cell, bin] and `noise` per place."""
+        places = self.ages.shape[1]
+        signal = torch.view_as_complex(
+            (spectrum @ self._waves / BINS).unflatten(2, (places, -1, 2))
+        )
+        loaded = noise + _LOADING * (1 + spectrum.mean(2, keepdim=True))
+        return signal + torch.diag_embed(torch.where(self.present[:, None], loaded, 1))
+
+    def per_bin(self, matrices: Tensor) -> Tensor:
+        """The mean of e^H A e over each bin's waves e, for Hermitian A over the places."""
+        return torch.view_as_real(matrices.contiguous()).flatten(2) @ self._waves.mT
+
+    def predictor(self, spectrum: Tensor, inverse: Tensor, ahead: Tensor) -> tuple[Tensor, Tensor]:
+        """The LMMSE weights [trial, cell, horizon, place], and the variance that they leave.
+
+        `inverse` is that of the covariance's Cholesky factor; `ahead` is [trial, horizon].
+        """
+        lags = (ahead / self.step)[:, :, None] + self.ages[:, None]
+        waves = _waves(lags) * self.present[:, None, None]
+        cross = (spectrum.to(waves.dtype) @ waves.flatten(2) / BINS).unflatten(2, lags.shape[1:])
+        whitened = cross @ inverse.mH
+        left = spectrum.mean(2, keepdim=True) - abs2(whitened).sum(3)
+        return whitened @ inverse, left.clamp_min(0) + _LOADING
+
+
+def _waves(lags: Tensor) -> Tensor:
+    """The autocorrelation [trial, bin, m, n] of each bin's unit power at `lags` [trial, m, n]."""
+    shifts = torch.fft.fftfreq(BINS, dtype=lags.dtype, device=lags.device)[:, None, None]
+    angles, fade = 2 * math.pi * shifts * lags[:, None], torch.sinc(lags / BINS)[:, None]
+    return torch.complex(angles.cos() * fade, angles.sin() * fade)

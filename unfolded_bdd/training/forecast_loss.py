@@ -1,0 +1,54 @@
+"""The training loss of `wideband`'s forecaster, which reads what the frozen filter has kept."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.data.sounding import Batch
+from unfolded_bdd.inference.forecast.forecaster import FEWEST_BLOCKS, FURTHEST
+from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.trees import map_tensors
+from unfolded_bdd.trackers.wideband import Wideband
+from unfolded_bdd.training.loss import arranged
+
+NEAR = 4  # the horizons up to this one count most, and this one is validated
+_HORIZONS = (*range(1, NEAR + 1), 7, 12, FURTHEST)
+# The main term is ln(error + _COARSE): the forecasts that are poor have the most to gain. A second
+# one, with _FINE in its place, keeps good and far forecasts from being neglected.
+_COARSE, _FINE, _FINE_WEIGHT = 0.1, 1e-3, 0.15
+_CALIBRATION = 0.05
+_MOST_SURPRISE = 20  # error over reported variance: one outlier may not take over a step
+
+
+def forecast_losses(
+    tracker: Wideband, batch: Batch, window: int, told: bool = True
+) -> Iterator[Tensor]:
+    """Yield one loss per `window` blocks, of the forecasts from one of them."""
+    hinted, inputs, channels = arranged(tracker, batch)
+    assert isinstance(hinted, Wideband)
+    assert hinted.forecaster is not None
+    inputs = inputs if told else inputs._replace(noise_std=None)
+    grid, layout = hinted.geometry(inputs)
+    state, blocks = None, channels.shape[1]
+    for t in range(blocks - NEAR):
+        with torch.no_grad():
+            state = hinted.run_block(inputs.at(t), state)[1]
+        past = map_tensors(Tensor.clone, state.memory.past)  # autograd refuses inference tensors
+        assert past is not None
+        if (
+            t + int(batch.trial[0]) // len(channels)
+        ) % window or past.counts().min() < FEWEST_BLOCKS:
+            continue
+        ahead = torch.tensor([n for n in _HORIZONS if t + n < blocks], device=channels.device)
+        truth = layout.split(channels[:, t + ahead] / state.level.scale[..., None]).flatten(3)
+        gap = state.memory.filter.conditions.gap.flatten(1)
+        mean, variance = hinted.forecaster(hinted.outlook(past, grid, layout), gap + ahead)
+        error = abs2(mean - truth).mean((2, 3))
+        relative = error / (abs2(truth).mean((1, 2, 3))[:, None] + _FINE)
+        loss = (relative[:, :NEAR].mean(1) + _COARSE).log()
+        loss = loss + _FINE_WEIGHT * (relative + _FINE).log().mean(1)
+        # The Gaussian log-likelihood, which is greatest where the variance is the mean error.
+        surprise = (error.detach() / variance.detach()).clamp(max=_MOST_SURPRISE)
+        calibration = surprise * variance.detach() / variance + variance.log()
+        yield (loss + _CALIBRATION * calibration.mean(1)).mean()
