@@ -13,12 +13,14 @@ reference: bdd_vamp_em  # of the paired differences
 checkpoint: null  # replaces the shipped one of the method that it was trained for
 compile: false
 known_noise: true  # false makes the learning methods estimate the noise variance
+ahead: 0  # scores the forecast of the block this far ahead
 seed: 1
 trials: 50
 score_from: 0  # the first block that counts
 search_trials: 10  # validation trials, for a tracker with a `search`
 batch_size: 50
 studies: {}  # none: one comparison at the data's own settings
+scenarios: {}  # studies with a measure of their own: csi4cast, precoding, link
 shard: 0
 shards: 1
 
@@ -36,7 +38,8 @@ hydra:
         unfolded-bdd-evaluate -m hydra/launcher=joblib experiment=paper_snr shards=2 shard=0,1
 
       Experiments: quick, paper_snr, paper_beta, depth, pilots, mismatch, realistic, ablation,
-      unknown_noise, wideband. Each writes trials.csv, summary.json, PNG and PDF figures and
-      TensorBoard events. Override any setting below as key=value, or with config=FILE.yaml.
+      unknown_noise, wideband, impairments, forecast, forecast_benchmark, link. Each writes
+      trials.csv, summary.json, PNG and PDF figures and TensorBoard events. Override any setting
+      below as key=value, or with config=FILE.yaml.
 
       $CONFIG

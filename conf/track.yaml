@@ -5,6 +5,8 @@ defaults:
 
 input: ???
 output: ???
+plot: null  # a .png or .pdf file, for a picture of the first trial
+ahead: 0  # entry t of the output is then the forecast of block t + ahead
 method: unfolded
 checkpoint: null
 compile: false
@@ -38,6 +40,7 @@ hydra:
 
       Examples:
         unfolded-bdd-track input=pilots.npz output=estimate.npz
+        unfolded-bdd-track input=srs.npz output=forecast.npz method=wideband ahead=2 plot=srs.png
         unfolded-bdd-track input=drive.mat output=estimate.mat method=adaptive keys.Y=log/received
         unfolded-bdd-track input=coeff.mat output=estimate.h5 axes=quadriga sounding.snr_db=10
         unfolded-bdd-track input=pilots.npz output=estimate.npz method=bdd_vamp options.alpha=0.95

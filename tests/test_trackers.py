@@ -10,6 +10,7 @@ from support import ROOT, SMALL, doubled, execute, relative, simulate, track
 from benchmarks import reference
 from unfolded_bdd import InputError, load_state, load_tracker, save_state
 from unfolded_bdd.frontend import tracker as base
+from unfolded_bdd.inference.bdd import lmmse
 from unfolded_bdd.numerics.trees import map_tensors
 from unfolded_bdd.trackers.registry import METHODS
 
@@ -125,8 +126,8 @@ def test_no_tensor_is_tied_to_the_default_device(method, batch):
 def test_numpy_without_a_trial_axis_and_with_one_pilot_matrix(monkeypatch):
     batch, tracker = simulate(1, fixed_pilots=True, **SMALL), load_tracker("unfolded")
     expected = track(load_tracker("unfolded"), batch, P=batch.P.expand(1, 6, -1, -1))
-    calls, eigh = [], torch.linalg.eigh
-    monkeypatch.setattr(torch.linalg, "eigh", lambda gram: calls.append(1) or eigh(gram))
+    calls, decompose = [], lmmse.decompose
+    monkeypatch.setattr(lmmse, "decompose", lambda matrix: calls.append(1) or decompose(matrix))
     result = tracker(batch.Y[0].numpy(), batch.P[0, 0].numpy(), noise_var=batch.noise_var.item())
     assert isinstance(result.channel, np.ndarray)
     assert result.parameters["alpha"].shape == (6,)

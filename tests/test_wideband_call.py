@@ -6,6 +6,7 @@ import torch
 from support import multipath, noisy, normal, relative
 
 from unfolded_bdd import InputError, load_state, load_tracker, save_state
+from unfolded_bdd.frontend.capture.method import Remedies
 from unfolded_bdd.numerics.trees import map_tensors
 from unfolded_bdd.trackers.registry import METHODS
 
@@ -31,7 +32,8 @@ def block(call, t):
 
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "wideband"])
 def test_other_trackers_take_each_subcarrier_alone(method, call):
-    tracker = load_tracker(method)
+    tracker = load_tracker(method, synchronise=False)
+    tracker.remedies = Remedies()  # which judge by the whole band
     short = {key: value[:, :4] if np.ndim(value) > 1 else value for key, value in call.items()}
     whole = tracker(**short)
     for k in (0, 7):

@@ -32,6 +32,7 @@ class Scenario:
     row_spacing: float = 0.5  # in wavelengths; columns are always half a wavelength apart
     uplink: bool = False
     delay_spread: float = 200e-9  # of a CDL model; UMa draws its own
+    facing: bool = False  # CDL with Sionna's default orientations, and a heading in any direction
 
     def __post_init__(self) -> None:
         require_choice("model", self.model, MODELS)
@@ -145,14 +146,14 @@ def _link(scenario: Scenario) -> dict[str, Any]:
 def _clustered(scenario: Scenario, terminal: Tensor, station: Tensor, velocity: Tensor) -> Any:
     from sionna.phy.channel.tr38901 import CDL
 
+    speed = scenario.speed_kmh / 3.6
+    placed = {"ut_orientation": terminal, "bs_orientation": station, "ut_velocity": velocity}
     return CDL(
         scenario.model,
         scenario.delay_spread,
         scenario.carrier_hz,
         **_link(scenario),
-        ut_orientation=terminal,
-        bs_orientation=station,
-        ut_velocity=velocity,
+        **({"min_speed": speed, "max_speed": speed} if scenario.facing else placed),
         device="cpu",
     )
 

@@ -1,10 +1,12 @@
 """`unfolded-bdd-track`."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from tqdm import tqdm
 
 from unfolded_bdd.channel.pilots import BAND_PATTERNS
 from unfolded_bdd.cli.launch import launch
@@ -13,12 +15,16 @@ from unfolded_bdd.data.settings import DataSettings
 from unfolded_bdd.data.sounding import sound
 from unfolded_bdd.errors import require, require_choice, require_count, require_number
 from unfolded_bdd.evaluation import metrics
+from unfolded_bdd.frontend.records import Estimate
+from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.names import Content
 from unfolded_bdd.io.recordings import read_recording
 from unfolded_bdd.io.results import check_output, write_result
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.trackers.registry import METHODS
 from unfolded_bdd.trackers.wideband import Wideband
+
+_PATIENCE = 2  # seconds before a progress bar appears
 
 
 def track(config: dict[str, Any]) -> None:
@@ -28,7 +34,10 @@ def track(config: dict[str, Any]) -> None:
     given = {key: config[key] for key in ("checkpoint", "compile") if config[key]}
     spec |= config["options"] | given
     check_output(config["output"], config["input"], spec.get("checkpoint"))
-    tracker = load_tracker(**spec)
+    if config["plot"] is not None:
+        check_output(config["plot"], config["input"], kinds=(".png", ".pdf"), name="plot")
+    tracker, ahead = load_tracker(**spec), config["ahead"]
+    tracker.check_horizon("ahead", ahead)
 
     for flag in ("estimates", "skip_nan"):
         require_choice(flag, config[flag], (True, False))
@@ -50,7 +59,9 @@ def track(config: dict[str, Any]) -> None:
     if config["noise_var"] is not None:
         require_number("noise_var", config["noise_var"], 0)
         arrays["noise_var"] = np.array(config["noise_var"])
-    estimate = tracker(**arrays)
+    total = math.prod(arrays["Y"].shape[:2])
+    with tqdm(total=total, unit="block", leave=False, delay=_PATIENCE) as progress:
+        estimate = tracker(**arrays, ahead=ahead, progress=progress.update)
     require(
         np.isfinite(estimate.channel).all(), f"{config['method']} diverged; nothing was written"
     )
@@ -60,9 +71,15 @@ def track(config: dict[str, Any]) -> None:
     trials, blocks, *band, rx, tx = estimate.channel.shape
     sizes = "".join(f"{count} subcarriers, " for count in band) + f"{rx} rx x {tx} tx"
     summary = f"{config['method']}: {trials} trial(s) of {blocks} blocks, {sizes}"
+    summary += f", {ahead} ahead" if ahead else ""
+    truth = None
     if "H" in arrays:
-        known = np.isfinite(arrays["H"])  # a missing block may have no truth
-        pair = (torch.from_numpy(np.where(known, x, 0j)) for x in (estimate.channel, arrays["H"]))
+        # A missing block may have no truth, and the last forecasts have none.
+        truth = np.full(estimate.channel.shape, np.nan, arrays["H"].dtype)
+        truth[:, : max(blocks - ahead, 0)] = arrays["H"][:, ahead:]
+        pair = (
+            torch.from_numpy(np.where(np.isfinite(truth), x, 0j)) for x in (estimate.channel, truth)
+        )
         scored = (x[:, config["score_from"] :] for x in pair)
         result["tnrmse"] = metrics.tnrmse(*scored).numpy()
         if not math.isnan(mean := metrics.mean_db(result["tnrmse"])[0]):
@@ -70,8 +87,40 @@ def track(config: dict[str, Any]) -> None:
     shaped = {name: array.reshape(trial_shape + array.shape[1:]) for name, array in result.items()}
     if band:
         shaped["subcarriers"] = arrays["subcarriers"]
+    if ahead:
+        shaped["ahead"] = np.array(ahead)
     write_result(config["output"], {**shaped, "method": config["method"]})
     print(f"{summary}; wrote {config['output']}")
+    if config["plot"] is not None:
+        title = f"{Path(config['input']).name}\n{summary}" + "; the first is shown" * (trials > 1)
+        _plot(config["plot"], title, tracker, estimate, truth, arrays.get("subcarriers"))
+
+
+def _plot(
+    path: str,
+    title: str,
+    tracker: Tracker,
+    estimate: Estimate,
+    truth: np.ndarray | None,
+    frequencies: np.ndarray | None,
+) -> None:
+    from unfolded_bdd.evaluation.picture import picture  # Matplotlib is slow to import
+    from unfolded_bdd.evaluation.style import write_figure
+
+    def first(values: np.ndarray) -> np.ndarray:
+        return values[0].reshape(values.shape[1], -1, *values.shape[-2:])
+
+    figure = picture(
+        first(estimate.channel),
+        first(estimate.error_variance),
+        {name: values[0] for name, values in estimate.parameters.items()},
+        None if truth is None else first(truth),
+        frequencies,
+        [getattr(tracker.options, name, None) for name in ("rx_array", "tx_array")],
+    )
+    figure.suptitle(title, fontsize="medium", parse_math=False)
+    write_figure(figure, Path(path).expanduser())
+    print(f"Drew {path}")
 
 
 def _sound(arrays: dict[str, np.ndarray], sounding: dict[str, Any]) -> dict[str, np.ndarray]:

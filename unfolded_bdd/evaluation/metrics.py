@@ -56,7 +56,13 @@ def paired_db(scores: ArrayLike, reference: ArrayLike) -> tuple[float, float]:
     with np.errstate(invalid="ignore", divide="ignore"):
         means = pairs.mean(1)
         centre = float(decibels(means[0] / means[1]))
-        if count == 1:
-            return centre, math.nan
-        spread = np.std(pairs[0] / means[0] - pairs[1] / means[1], ddof=1) / math.sqrt(count)
-    return centre, float(_DB_PER_NEPER * stdtrit(count - 1, 0.975) * spread)
+        return centre, _DB_PER_NEPER * mean_interval(pairs[0] / means[0] - pairs[1] / means[1])[1]
+
+
+def mean_interval(samples: ArrayLike) -> tuple[float, float]:
+    """The mean, and the half-width of its 95% confidence interval, which is NaN for one sample."""
+    values = np.asarray(samples, float)
+    if len(values) == 1:
+        return float(values[0]), math.nan
+    spread = values.std(ddof=1) / math.sqrt(len(values))
+    return float(values.mean()), float(stdtrit(len(values) - 1, 0.975) * spread)

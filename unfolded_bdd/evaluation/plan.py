@@ -13,12 +13,12 @@ from hydra.utils import get_object
 
 from unfolded_bdd.channel.bdd import Process
 from unfolded_bdd.data.settings import SETTING_NAMES, settings_for
-from unfolded_bdd.errors import InputError, require, require_choice
+from unfolded_bdd.errors import InputError, require, require_choice, require_count
 from unfolded_bdd.evaluation.yardsticks import YARDSTICKS
 from unfolded_bdd.io.checkpoints import read_checkpoint, shipped_checkpoint
 from unfolded_bdd.trackers.registry import METHODS, option_names
 
-_STUDY_KEYS = ("over", "cases", "data", "figure", "targets_db", "title", "without")
+_STUDY_KEYS = ("over", "cases", "data", "figure", "targets_db", "title", "without", "ahead")
 _TRACKER_AXES = ("layers", "damping", *(f"assumed_{name}" for name in Process._fields))
 
 
@@ -31,6 +31,7 @@ class Job(NamedTuple):
     tracker: dict[str, Any]  # a "method" or a "_target_", with its arguments
     data: dict[str, Any]
     known_noise: bool
+    ahead: int
     identity: str
 
 
@@ -49,19 +50,21 @@ def studies_of(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         require(isinstance(study, dict) and name.isidentifier(), f"studies.{name} is not a study")
         for key in study:
             require_choice(f"a key of studies.{name}", key, _STUDY_KEYS)
-    return studies or {"comparison": {}}
+    return (studies or {"comparison": {}}) if config["methods"] else {}
 
 
 def plan(config: Mapping[str, Any]) -> list[Job]:
     """All jobs, in the order of the report."""
     labels = config["methods"]
-    require(isinstance(labels, list) and labels, "methods must be a list, as in methods=[unfolded]")
+    valid = isinstance(labels, list) and (labels or config["scenarios"])
+    require(valid, "methods must be a list, as in methods=[unfolded]")
     specs = {label: tracker_spec(label, config["trackers"]) for label in labels}
     if config["checkpoint"] is not None:
         method = read_checkpoint(config["checkpoint"]).get("method")
         users = [s for s in specs.values() if s.get("method") == method and s.get("trained", True)]
+        valid = users or (config["scenarios"] and method == "wideband")
         require(
-            users, f"{config['checkpoint']} is a checkpoint of {method}, which methods leaves out"
+            valid, f"{config['checkpoint']} is a checkpoint of {method}, which methods leaves out"
         )
         for spec in users:
             spec.setdefault("checkpoint", config["checkpoint"])
@@ -78,19 +81,23 @@ def plan(config: Mapping[str, Any]) -> list[Job]:
             settings_for(data, "test")
             known_noise = point.get("known_noise", config["known_noise"])
             require_choice("known_noise", known_noise, (True, False))
+            ahead = point.get("ahead", study.get("ahead", config["ahead"]))
+            require_count("ahead", ahead, 0)
             for label, spec in specs.items():
                 if label in left_out:
                     continue
                 tracker = _at_point(spec, point, data)
-                identity = _identity(config, tracker, data, known_noise)
-                jobs.append(Job(name, point, label, tracker, data, known_noise, identity))
+                identity = _identity(config, tracker, data, [known_noise, ahead])
+                jobs.append(Job(name, point, label, tracker, data, known_noise, ahead, identity))
     return jobs
 
 
 def _points(study: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     axes = dict(study.get("over") or {})
     for axis, values in axes.items():
-        require_choice("a swept setting", axis, (*SETTING_NAMES, *_TRACKER_AXES, "known_noise"))
+        require_choice(
+            "a swept setting", axis, (*SETTING_NAMES, *_TRACKER_AXES, "known_noise", "ahead")
+        )
         valid = isinstance(values, list) and values and len(set(map(str, values))) == len(values)
         require(valid, f"the values of {axis} must be a list without repeats, got {values!r}")
     if study.get("cases"):
@@ -115,9 +122,8 @@ def _at_point(spec: dict[str, Any], point: dict[str, Any], data: dict[str, Any])
 
 
 def _identity(
-    config: Mapping[str, Any], tracker: dict[str, Any], data: dict[str, Any], known: bool
+    config: Mapping[str, Any], tracker: dict[str, Any], data: dict[str, Any], task: list[Any]
 ) -> str:
-    """A hash of all that decides a result, down to the code, so that no stale result is reused."""
     files = [data.get("path"), tracker.get("checkpoint")]
     if "_target_" in tracker:
         try:
@@ -127,15 +133,20 @@ def _identity(
                 f"cannot import _target_ {tracker['_target_']}: {error.__cause__ or error}"
             ) from error
     elif files[1] is None:
-        files.append(shipped_checkpoint(tracker["method"]))
-    paths = [Path(file).expanduser() for file in files if file]
-    stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in paths if path.is_file()]
+        files.append(shipped_checkpoint(tracker.get("of", tracker["method"])))
     settings = {key: value for key, value in data.items() if key not in ("train", "cache_dir")}
     run = [
         config[key]
         for key in ("seed", "trials", "batch_size", "search_trials", "compile", "score_from")
     ]
-    text = json.dumps([tracker, settings, known, run, stamps, _code_digest()], sort_keys=True)
+    return digest([tracker, settings, task, run], files)
+
+
+def digest(settings: list[Any], files: list[Any]) -> str:
+    """A hash of all that decides a result, down to the code, so that no stale result is reused."""
+    paths = [Path(file).expanduser() for file in files if file]
+    stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in paths if path.is_file()]
+    text = json.dumps([settings, stamps, _code_digest()], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
@@ -149,6 +160,8 @@ def _code_digest() -> str:
         "inference",
         "numerics",
         "trackers",
+        "sionna",
+        "evaluation/scenarios",
         "evaluation/yardsticks",
     )
     sources = [file for folder in folders for file in sorted((package / folder).rglob("*.py"))]

@@ -14,6 +14,7 @@ from torch.utils.tensorboard import SummaryWriter
 from unfolded_bdd import __version__
 from unfolded_bdd.evaluation.figures import study_figure
 from unfolded_bdd.evaluation.plan import Job, studies_of
+from unfolded_bdd.evaluation.scenarios.base import Outcome
 from unfolded_bdd.evaluation.scoring import Row, format_table, summarise
 from unfolded_bdd.evaluation.style import save_figure
 from unfolded_bdd.io.files import write_json, writing
@@ -22,7 +23,9 @@ from unfolded_bdd.io.results import RESULT_VERSION
 Finished = Sequence[tuple[Job, dict[str, Any]]]
 
 
-def write_report(config: dict[str, Any], finished: Finished, output: Path) -> dict[str, Any]:
+def write_report(
+    config: dict[str, Any], finished: Finished, outcomes: Mapping[str, Outcome], output: Path
+) -> dict[str, Any]:
     """Write all outputs and print the tables. Returns what summary.json holds."""
     tables = []
     summaries: dict[str, dict[str, Any]] = {}
@@ -52,6 +55,13 @@ def write_report(config: dict[str, Any], finished: Finished, output: Path) -> di
                     whole = len(axes) == 1 and type(entry[axes[0]]) is int
                     position = entry[axes[0]] if whole else step
                     board.add_scalar(f"{name}/tnrmse_db/{method}", entry["tnrmse_db"], position)
+
+        for name, (rows, entries, text, figure) in outcomes.items():
+            tables.append(rows.assign(study=name))
+            summaries[name] = {"axes": (), "results": entries}
+            print(f"\n{name}\n{text}")
+            save_figure(figure, output / name)
+            board.add_figure(name, figure)
 
     table = pd.concat(tables).assign(format_version=RESULT_VERSION)
     first = [

@@ -16,6 +16,8 @@ _STYLES = {
     "sionna_own": ("#009E73", "^", "--"),
     "sionna_average": ("#0072B2", "s", "-"),
     "least_squares": ("#777777", "<", "-"),
+    "hold": ("#0072B2", "s", "--"),
+    "true_channel": ("#000000", "", ":"),
     "bdd_vamp_em": ("#0072B2", "s", "-"),
     "bdd_vamp": ("#56B4E9", "D", "--"),
     "em_vamp": ("#009E73", "^", "-"),
@@ -37,6 +39,12 @@ LABELS = {
     "alpha": "Alpha",
     "power": "Power of an active beam",
     "condition": "Condition number of the pilots",
+    "noise_var": "Noise variance",
+    "sparse_weight": "Weight of the BDD stack",
+    "phase_offset": "Phase offset (rad)",
+    "gain_offset_db": "Gain offset (dB)",
+    "timing_offset": "Timing offset",
+    "ahead": "Blocks ahead",
     "model": "CDL model",
     "pattern": "Pilot pattern",
     "known_noise": "Noise variance known",
@@ -58,6 +66,10 @@ def new_figure(width: float = 7.0, height: float = 4.2) -> Figure:
 def save_figure(figure: Figure, stem: Path) -> None:
     """Write `stem`.png and `stem`.pdf."""
     for suffix in (".png", ".pdf"):
-        # Publishers reject the default Type 3 fonts.
-        with writing(stem.with_name(stem.name + suffix)) as path, rc_context({"pdf.fonttype": 42}):
-            figure.savefig(path, dpi=200)
+        write_figure(figure, stem.with_name(stem.name + suffix))
+
+
+def write_figure(figure: Figure, file: Path) -> None:
+    """In the format that the extension names. Publishers reject the default Type 3 fonts."""
+    with writing(file) as path, rc_context({"pdf.fonttype": 42}):
+        figure.savefig(path, dpi=200, format=file.suffix[1:].lower())

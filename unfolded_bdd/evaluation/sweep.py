@@ -24,9 +24,11 @@ from unfolded_bdd.evaluation.engine import make_trainer
 from unfolded_bdd.evaluation.figures import check_figure
 from unfolded_bdd.evaluation.plan import Job, plan, studies_of
 from unfolded_bdd.evaluation.report import write_report
+from unfolded_bdd.evaluation.scenarios import build_scenarios
 from unfolded_bdd.evaluation.scoring import Row, Runner, runner_for, score
 from unfolded_bdd.evaluation.yardsticks import YARDSTICKS, build_yardstick
 from unfolded_bdd.evaluation.yardsticks.base import Yardstick
+from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.files import reading, require_version, write_json
 from unfolded_bdd.io.results import RESULT_VERSION
 from unfolded_bdd.loading import load_tracker
@@ -35,18 +37,20 @@ from unfolded_bdd.loading import load_tracker
 class _Scorer(LightningModule):
     """Collects one row per trial, and how the error and parameters change from block to block."""
 
-    def __init__(self, run: Runner, tracker: object, first: int) -> None:
+    def __init__(self, run: Runner, tracker: object, first: int, ahead: int) -> None:
         super().__init__()
         self.run, self.tracker = run, tracker  # as a submodule, the tracker follows the device
-        self.first = first
+        self.first, self.ahead = first, ahead
         self.rows: list[Row] = []
         self.traces: dict[str, list[Tensor]] = defaultdict(list)
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
-        rows, output = score(self.run, batch, self.first)
+        rows, output = score(self.run, batch, self.first, self.ahead)
         self.rows += rows
         channel = torch.as_tensor(getattr(output, "channel", output)).to(batch.H.device)
-        traces = {"nrmse": metrics.block_errors(channel, batch.H), "truth": batch.truth}
+        wanted = batch.H[:, self.ahead :]
+        errors = metrics.block_errors(channel[:, : wanted.shape[1]], wanted)
+        traces = {"nrmse": errors, "truth": batch.truth}
         for name, values in {**getattr(output, "parameters", {}), **traces}.items():
             values = torch.as_tensor(values).cpu().double()
             if batch.subcarriers and name != "truth" and values.dim() == 3:  # one per subcarrier
@@ -59,7 +63,7 @@ class _Scorer(LightningModule):
             values = torch.cat(parts)  # per-block EM has outliers, so parameters take the median
             centre = values.nanmean(0) if name == "nrmse" else values.nanquantile(0.5, 0)
             traces[name] = centre.tolist()
-        return {"format_version": RESULT_VERSION, "rows": self.rows, "traces": traces}
+        return {"rows": self.rows, "traces": traces}
 
 
 def evaluate(config: dict[str, Any]) -> dict[str, Any] | None:
@@ -72,7 +76,9 @@ def evaluate(config: dict[str, Any]) -> dict[str, Any] | None:
     distinct = list({job.identity: job for job in jobs}.values())
     for job in distinct:  # a bad option or checkpoint fails now, not an hour into the sweep
         for spec in _candidates(job):
-            _build(spec, compile=False)
+            if isinstance(built := _build(spec, compile=False), Tracker | Yardstick):
+                built.check_horizon("ahead", job.ahead)
+    scenarios = build_scenarios(config)
     trainer = make_trainer(
         {"default_root_dir": output, "enable_progress_bar": False, **config["trainer"]},
         logger=False,
@@ -81,20 +87,42 @@ def evaluate(config: dict[str, Any]) -> dict[str, Any] | None:
     )
     require(trainer.world_size == 1, "evaluate runs on one device; split a sweep with shards=N")
 
-    def saved(job: Job) -> Path:
-        return output / "points" / f"{job.identity}.json"
+    tasks = {
+        job.identity: (
+            f"{job.study} {_describe(job.point)} {job.label}",
+            partial(_run_job, job, config, trainer),
+        )
+        for job in distinct
+    }
+    for name, scenario in scenarios.items():
+        for point in scenario.points():
+            tasks[scenario.identity(point)] = (
+                f"{name} {_describe(point)}",
+                partial(scenario.result, point),
+            )
 
-    own = distinct[config["shard"] :: config["shards"]]
-    pending = [job for job in own if not saved(job).exists()]
+    def saved(identity: str) -> Path:
+        return output / "points" / f"{identity}.json"
+
+    own = list(tasks)[config["shard"] :: config["shards"]]
+    pending = [identity for identity in own if not saved(identity).exists()]
     done = len(own) - len(pending)
     with tqdm(pending, total=len(own), initial=done, unit="job", leave=False, delay=1) as progress:
-        for job in progress:
-            progress.set_description(f"{job.study} {_describe(job.point)} {job.label}", False)
-            write_json(saved(job), _run_job(job, config, trainer))
-    if not all(saved(job).exists() for job in distinct):
+        for identity in progress:
+            description, run = tasks[identity]
+            progress.set_description(description, False)
+            write_json(saved(identity), {"format_version": RESULT_VERSION, **run()})
+    if not all(saved(identity).exists() for identity in tasks):
         print(f"Shard {config['shard']} is done; the last shard to end writes the report.")
         return None
-    return write_report(config, [(job, _read_point(saved(job))) for job in jobs], output)
+    outcomes = {
+        name: scenario.outcome(
+            [_read_point(saved(scenario.identity(p))) for p in scenario.points()]
+        )
+        for name, scenario in scenarios.items()
+    }
+    finished = [(job, _read_point(saved(job.identity))) for job in jobs]
+    return write_report(config, finished, outcomes, output)
 
 
 def _describe(point: Mapping[str, Any]) -> str:
@@ -126,7 +154,9 @@ def _build(spec: dict[str, Any], compile: bool) -> Any:
         return tracker
     if spec["method"] in YARDSTICKS:
         return build_yardstick(**spec)
-    return load_tracker(**{"compile": compile and spec["method"] == "unfolded", **spec})
+    return load_tracker(
+        **{"compile": compile and spec["method"] in ("unfolded", "adaptive"), **spec}
+    )
 
 
 def _run_job(job: Job, config: Mapping[str, Any], trainer: Trainer) -> dict[str, Any]:
@@ -135,11 +165,11 @@ def _run_job(job: Job, config: Mapping[str, Any], trainer: Trainer) -> dict[str,
         batches = ChannelBatches(settings, config["seed"], split, trials, config["batch_size"])
         tracker = _build(spec, config["compile"])
         run = (
-            partial(tracker.run, batches, first=config["score_from"])
+            partial(tracker.run, batches, first=config["score_from"], ahead=job.ahead)
             if isinstance(tracker, Yardstick)
-            else runner_for(tracker, job.known_noise)
+            else runner_for(tracker, job.known_noise, job.ahead)
         )
-        scorer = _Scorer(run, tracker, config["score_from"])
+        scorer = _Scorer(run, tracker, config["score_from"], job.ahead)
         trainer.test(scorer, DataLoader(batches, batch_size=None), verbose=False)
         return scorer
 

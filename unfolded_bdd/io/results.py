@@ -1,5 +1,6 @@
 """Write a tracker's output as .npz, MATLAB or HDF5."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,16 +15,20 @@ from unfolded_bdd.io.files import PathLike, writing
 RESULT_VERSION = 1
 
 
-def check_output(output: PathLike, *inputs: PathLike | None) -> None:
+def check_output(
+    output: PathLike,
+    *inputs: PathLike | None,
+    kinds: tuple[str, ...] = (".npz", ".mat", ".h5", ".hdf5"),
+    name: str = "output",
+) -> None:
     """Refuse, before any work, an output of unknown type or one that is also an input."""
+    require(isinstance(output, str | os.PathLike), f"{name} must be a path")
     target = Path(output).expanduser()
-    require_choice(
-        "the output's extension", target.suffix.lower(), (".npz", ".mat", ".h5", ".hdf5")
-    )
-    require(not target.is_dir(), f"the output {output} is a folder")
+    require_choice(f"the {name}'s extension", target.suffix.lower(), kinds)
+    require(not target.is_dir(), f"the {name} {output} is a folder")
     for source in (Path(path).expanduser() for path in inputs if path is not None):
         same = target.exists() and source.exists() and target.samefile(source)
-        require(not same, f"the output {output} would overwrite the input {source}")
+        require(not same, f"the {name} {output} would overwrite the input {source}")
 
 
 def write_result(path: PathLike, arrays: Mapping[str, Any]) -> None:

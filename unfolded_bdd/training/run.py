@@ -110,7 +110,8 @@ def _new_tracker(model: dict[str, Any], forecast: bool) -> Tracker:
     if start is not None or forecast:
         # The start may lack a forecaster; one that it has is kept, unless it is the shipped one.
         history = {"history": options.pop("history")} if "history" in options else {}
-        source = load_tracker(method, start, **options | ({} if start else {"history": 0}))
+        bare: dict[str, Any] = {} if start else {"history": 0}
+        source = load_tracker(method, start, **options, **bare)
         if isinstance(source, Wideband):
             options |= {"history": source.options.history} | history
         weights = source.state_dict()

@@ -5,11 +5,13 @@ from typing import Any
 
 from unfolded_bdd.errors import require_choice
 from unfolded_bdd.evaluation.yardsticks.base import Yardstick
+from unfolded_bdd.evaluation.yardsticks.hold import Hold
 from unfolded_bdd.evaluation.yardsticks.least_squares import LeastSquares
 from unfolded_bdd.evaluation.yardsticks.sionna_lmmse import SionnaLmmse
 from unfolded_bdd.evaluation.yardsticks.wiener import Wiener
 
 YARDSTICKS: dict[str, type[Yardstick]] = {
+    "hold": Hold,
     "least_squares": LeastSquares,
     "sionna_lmmse": SionnaLmmse,
     "wiener": Wiener,

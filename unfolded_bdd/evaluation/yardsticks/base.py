@@ -25,6 +25,7 @@ class Trial(NamedTuple):
     channel: Tensor  # the truth
     number: int  # within the split
     scored: slice  # the blocks whose estimates are wanted
+    ahead: int = 0  # the estimate that is made at block t is of block t + ahead
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,14 @@ class Yardstick:
     def __post_init__(self) -> None:
         require_count("every", self.every)
 
+    def check_horizon(self, name: str, blocks: int) -> None:
+        """Refuse to forecast, if the method cannot."""
+
     def prepare(self, trial: Trial, source: Source) -> Callable[[], Tensor]:
         """Gather what the method is told. The result estimates the scored blocks, and is timed."""
         raise NotImplementedError
 
-    def run(self, batches: ChannelBatches, batch: Batch, first: int = 0) -> Timed:
+    def run(self, batches: ChannelBatches, batch: Batch, first: int = 0, ahead: int = 0) -> Timed:
         """Estimate each trial of one of the `batches`, from block `first` on."""
         source = batches.source_of(int(batch.trial[0]))
         Y, P, H = (x if batch.subcarriers else x[:, :, None] for x in batch[:3])
@@ -54,7 +58,8 @@ class Yardstick:
         for row, number in enumerate(batch.trial.tolist()):
             pilots, noise_var = P[row] * present[row, ..., None, None], float(batch.noise_var[row])
             estimate = self.prepare(
-                Trial(Y[row], pilots, present[row], noise_var, H[row], number, scored), source
+                Trial(Y[row], pilots, present[row], noise_var, H[row], number, scored, ahead),
+                source,
             )
             start = time.perf_counter()
             channel[row, scored] = estimate()

@@ -22,6 +22,7 @@ def clustered_wiener(
     clusters: Clusters,
     frequencies: Tensor,
     scored: slice = slice(None),
+    ahead: int = 0,
 ) -> Tensor:
     """The causal sliding-window LMMSE estimate [time, subcarrier, rx, tx] of one trial.
 
@@ -36,11 +37,16 @@ def clustered_wiener(
         clusters: draws of the fading over one window.
         frequencies: of the subcarriers, in Hz.
         scored: the blocks to estimate.
+        ahead: the window ends with this many blocks to come, and the last is estimated.
     """
     window, rx, tx = clusters.gains.shape[2:]
     pilots = pilots.to(torch.cdouble) / noise_var**0.5
     received = received.to(torch.cdouble) / noise_var**0.5
     gram = (pilots @ pilots.mH).mean((0, 1))
+
+    def seen(values: Tensor) -> Tensor:
+        return torch.nn.functional.pad(windows(values, window - ahead)[scored], [0] * 7 + [ahead])
+
     information = float(gram.trace().real) / tx * len(frequencies)
     modes, live = _modes(clusters.gains.to(torch.cdouble), _NEGLIGIBLE / information)
     responses = clusters.responses(frequencies).to(torch.cdouble)
@@ -54,7 +60,8 @@ def clustered_wiener(
         paths = torch.einsum("kc,bwkrt->cbwrt", responses.conj(), channels).flatten(2)
         return (paths @ modes.mH).mT[live]
 
-    sent, kept, cluster = windows(pilots, window)[scored], modes[live], live.nonzero()[:, 0]
+    sent, kept, cluster = seen(pilots), modes[live], live.nonzero()[:, 0]
+    kept = kept[:, : (window - ahead) * rx * tx]
     weighted = (kept.view(len(kept), -1, tx) @ gram).flatten(1)
     average = (kept.conj() @ weighted.T) * (responses.mH @ responses)[cluster][:, cluster]
     factor = torch.linalg.cholesky(average + torch.eye(len(kept), device=kept.device))
@@ -67,7 +74,7 @@ def clustered_wiener(
 
     iterates = conjugate_gradients(
         lambda gains: gains + analyse(synthesise(gains) @ sent @ sent.mH),
-        analyse(windows(received, window)[scored] @ sent.mH),
+        analyse(seen(received) @ sent.mH),
         precondition,
         dot,
     )

@@ -38,6 +38,9 @@ class SionnaLmmse(Yardstick):
         require_count("drops", self.drops, 0)
         require_sionna("Sionna's estimators")
 
+    def check_horizon(self, name: str, blocks: int) -> None:
+        require(not blocks, "sionna_lmmse cannot forecast; use wiener")
+
     def prepare(self, trial: Trial, source: Source) -> Callable[[], Tensor]:
         ports, noise_var = _per_port(trial)
         mirrored = ports.shape[-1] > ports.shape[-2]  # Sionna smooths over its receive antennas

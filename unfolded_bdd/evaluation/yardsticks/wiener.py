@@ -25,30 +25,39 @@ class Wiener(Yardstick):
         require(
             source.settings.source == "cdl", "wiener is told a CDL covariance and needs data=cdl"
         )
-        received, pilots, _, noise_var, _, number, scored = trial
+        received, pilots, _, noise_var, _, number, scored, ahead = trial
         band = source.frequencies(number)
         window = WINDOW if band is None else clustered.WINDOW
-        clusters = fading_draws(*source.geometry("cdl", number), window, _DRAWS)
+        clusters = fading_draws(*source.geometry("cdl", number), window + ahead, _DRAWS)
         gains = torch.from_numpy(source.as_wired(clusters.gains.numpy(), 0, number)).to(received)
         if band is not None:
             told = Clusters(gains, clusters.delays.to(gains.device)), band.to(gains.device)
-            return lambda: clustered.clustered_wiener(received, pilots, noise_var, *told, scored)
+            return lambda: clustered.clustered_wiener(
+                received, pilots, noise_var, *told, scored, ahead
+            )
         samples = gains.flatten(2).flatten(0, 1)
         covariance = samples.T @ samples.conj()
         covariance = covariance / covariance.diagonal().real.mean()
-        return lambda: wiener(received[:, 0], pilots[:, 0], noise_var, covariance)[scored, None]
+        return lambda: wiener(received[:, 0], pilots[:, 0], noise_var, covariance, ahead)[
+            scored, None
+        ]
 
 
-def wiener(received: Tensor, pilots: Tensor, noise_var: float, covariance: Tensor) -> Tensor:
+def wiener(
+    received: Tensor, pilots: Tensor, noise_var: float, covariance: Tensor, ahead: int = 0
+) -> Tensor:
     """The causal sliding-window LMMSE estimate [time, rx, tx] of one trial.
 
-    `covariance` is E[h h^H] for a flattened window [block, rx, tx] that ends at the current block.
+    `covariance` is E[h h^H] for a flattened window [block, rx, tx] that ends `ahead` of the newest.
     It is used whole: a sample covariance is not exactly stationary, and a block-Toeplitz matrix
     built from one of its rows would be indefinite.
     """
     blocks, rx, _ = received.shape
     tx = pilots.shape[1]
-    window, noise = len(covariance) // (rx * tx), received.real.new_full((1, 1, 1, 1), noise_var)
+    window, noise = (
+        len(covariance) // (rx * tx) - ahead,
+        received.real.new_full((1, 1, 1, 1), noise_var),
+    )
 
     def sense(matrix: Tensor, sent: Tensor) -> Tensor:
         """The window's sensing matrix times `matrix`."""
@@ -58,8 +67,9 @@ def wiener(received: Tensor, pilots: Tensor, noise_var: float, covariance: Tenso
     for t in range(blocks):
         span = slice(max(0, t + 1 - window), t + 1)
         size = len(pilots[span]) * rx * tx
-        cross = sense(covariance[-size:, -size:], pilots[span]).mH
-        factor = factorise(sense(cross, pilots[span])[None, None], noise)[0, 0]
+        seen = slice(window * rx * tx - size, window * rx * tx)
+        cross = sense(covariance[seen], pilots[span]).mH
+        factor = factorise(sense(cross[seen], pilots[span])[None, None], noise)[0, 0]
         weights = torch.cholesky_solve(received[span].reshape(-1, 1), factor)
         estimates.append(cross[-rx * tx :] @ weights)
     return torch.stack(estimates).view(blocks, rx, tx)

@@ -3,7 +3,7 @@
 A posterior with one variance per beam forgets which combinations the last blocks measured, and so
 loses track when pilots come in a cycle; holding each direction's last measurement never does. And a
 tracker that is ready for motion averages a still channel less than it could. Each new block tests
-the tracker and the held channels before any of them has seen it, and `mixing.py` goes by that record.
+the tracker and the held channels before any of them has seen it; `mixing.py` goes by that record.
 """
 
 from typing import NamedTuple

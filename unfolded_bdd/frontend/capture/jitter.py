@@ -23,6 +23,7 @@ _LEAST = 0.02  # mean squared second difference: jitter 25 dB under the channel 
 # White offsets have second differences of 3 times the power of the first, and smooth fading well
 # under 1 time. A uniform phase saturates both at 3.3.
 _ROUGH, _SATURATED = 1.6, 2.0
+_PARTIAL, _PARTIAL_DOUBT = 1.4, 14.0  # partial blocks need about 7 blocks of any phase at all
 _RELEASE = 0.4  # share of the threshold under which a removal stops
 _LARGEST = 10  # an error variance, in the same units, from which a block says nothing
 
@@ -51,10 +52,17 @@ def steady(like: Tensor) -> Jitter:
     return Jitter(kinds, single, single, kinds, kinds, kinds, kinds)
 
 
-def judge(jitter: Jitter, change: Tensor, variance: Tensor, trust: Tensor) -> Jitter:
-    """Add a block's `change`, measured with this error `variance`, and decide anew."""
+def judge(
+    jitter: Jitter, change: Tensor, variance: Tensor, trust: Tensor, partial: Tensor
+) -> Jitter:
+    """Add a block's `change`, measured with this error `variance`, and decide anew.
+
+    It takes more evidence where blocks are `partial`, each seeing another part of the channel.
+    """
     difference = change - jitter.change
-    difference = torch.cat([wrapped(difference[:, :1]), difference[:, 1:]], 1)
+    difference = torch.cat(
+        [wrapped(difference[:, :1]), difference[:, 1:].clamp(-math.pi, math.pi)], 1
+    )
     weight = trust * jitter.trust
     newest = change.square(), difference.square(), variance.clamp(max=_LARGEST)
     first, second, explained = (
@@ -67,6 +75,7 @@ def judge(jitter: Jitter, change: Tensor, variance: Tensor, trust: Tensor) -> Ji
     threshold = rough.maximum(
         (_SIGNIFICANT * explained).minimum(_LARGEST * weight + explained) + _LEAST * padded
     )
+    threshold = threshold.maximum(partial * (_PARTIAL * weight + _PARTIAL_DOUBT))
     removed = second > threshold * (1 - (1 - _RELEASE) * jitter.removed)
     return Jitter(change, trust, weight, first, second, explained, removed.to(weight.dtype))
 

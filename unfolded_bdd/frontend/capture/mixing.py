@@ -9,8 +9,8 @@ from unfolded_bdd.numerics.trees import choose, surely
 
 _RIDGE = 1e-3  # of the record's mean error: shares the weight evenly among equals
 # Mixing starts when a held channel beats the tracker by the first number of standard deviations,
-# and is complete from the second.
-_LIKELY, _SURE = -0.5, 1.0
+# and is complete from the second. In a cycle it starts sooner by the third.
+_LIKELY, _SURE, _SOONER = 0.5, 2.0, 1.0
 _SHARED = 1.3  # factor by which the record may understate the held measurements' error
 # An average may miss this many times the tracker's reported error, and this share of the noise.
 _MODEST, _NEW = 3.0, 0.3
@@ -34,7 +34,7 @@ def mix(held: Held, channel: Tensor, variance: Tensor, cycling: Tensor) -> tuple
     # An average leaves out what is new in this block, so it must beat the tracker's own error.
     averaged, own = held.counts.amax(1) > 0, variance.detach().flatten(1).mean(1) / unit / unit
     highest = noise * (1 + scatter) + (_MODEST * own).minimum(_NEW * noise)
-    worth = _worth(record, held.samples, noise, torch.where(averaged, highest, torch.inf))
+    worth = _worth(record, held, torch.where(averaged, highest, torch.inf), cycling)
     if surely((worth == 0) & ~cycling):
         return channel, variance
 
@@ -46,7 +46,7 @@ def mix(held: Held, channel: Tensor, variance: Tensor, cycling: Tensor) -> tuple
     tested = (shares @ record[:, :3, :3] @ shares.mT).flatten()
     younger = _YOUNGER + (1 - _YOUNGER) * share
     error, doubt = younger * (tested - noise), younger * tested * scatter
-    low, high = (error - doubt) * cycling, error.clamp_min(0) + doubt
+    low, high = error - doubt, error.clamp_min(0) + doubt * torch.where(cycling, 1, 2)
     rate = ((high / (record[:, 3, 3] + TINY)).sqrt() * _FADE).clamp_min(_SLOWEST_FADE)
     fade = (-(held.gap * rate).square()).exp()
     weights = (weights * fade[:, None])[..., None, None, None]
@@ -79,19 +79,19 @@ def _at_mean_age(record: Tensor, noise: Tensor) -> Tensor:
     return noise[:, None, None].lerp(record, scales[:, :, None] * scales[:, None])
 
 
-def _worth(record: Tensor, samples: Tensor, noise: Tensor, highest: Tensor) -> Tensor:
+def _worth(record: Tensor, held: Held, highest: Tensor, cycling: Tensor) -> Tensor:
     """From 0 to 1: whether a held channel alone does as well as the tracker's last estimate.
 
     That estimate is a block old in the test, so a mix alone would win on any moving channel. Its
     error must also be under the `highest`.
     """
     errors = record.diagonal(dim1=1, dim2=2)
-    own, held, power = errors[:, :1], errors[:, 1:3], errors[:, 3:]
-    apart = (own + held - 2 * record[:, 0, 1:3]).clamp_min(_RIDGE**2 * own)
-    deviations = (own - held) * (samples[:, None] / (own * apart + TINY)).sqrt()
-    still = power - held > (1 - _STILL) * (power - noise[:, None]).clamp_min(0)
-    sure = ((deviations - _LIKELY) / (_SURE - _LIKELY)).clamp(0, 1)
-    return (sure * still * (held < highest[:, None])).amax(1)
+    own, theirs, power = errors[:, :1], errors[:, 1:3], errors[:, 3:]
+    apart = (own + theirs - 2 * record[:, 0, 1:3]).clamp_min(_RIDGE**2 * own)
+    deviations = (own - theirs) * (held.samples[:, None] / (own * apart + TINY)).sqrt()
+    still = power - theirs > (1 - _STILL) * (power - held.noise[:, None]).clamp_min(0)
+    sure = ((deviations + _SOONER * cycling[:, None] - _LIKELY) / (_SURE - _LIKELY)).clamp(0, 1)
+    return (sure * still * (theirs < highest[:, None])).amax(1)
 
 
 def _best_mix(record: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ _FEWEST_SAMPLES = 4  # fewer have no shape, so nothing tells an offset from fadi
 # its phase: of 12 paths if little has changed, and of 2 if all has or a block sees only a part.
 _SLOW, _FAST = 1 / 12, 1 / 2 - 1 / 12
 _OWN_MOTION = 0.07  # a swept beam may hold one path, whose own motion looks like an offset
+_CHANCE = 2.5  # squared correlation that noise reaches, over its mean, at one delay
 _GAIN_RATE = 0.05  # of the mean gain, which is the channel's own
 _GAIN_STEP = (
     1.3  # nepers, or 11 dB: a larger change is a step, which the trackers follow themselves
@@ -124,9 +125,14 @@ def find_offsets(
     restart = (count == 0) | ((level - last).abs() > _GAIN_STEP)
     phase = wrapped(total.angle() - timing.centre * timing.delay)
     change = torch.stack([phase, timing.delay * timing.spread, (level - last) * ~restart], 1)
-    # In a deep fade a channel's own phase and gain leap, so such blocks count little.
+    # In a deep fade a channel's own phase and gain leap, so such blocks count little; and so
+    # do those that match the reference no better than noise would at its best delay.
     trust = torch.where(count > 0, 2 * (level - mean).clamp(max=0), 0).exp()
-    judged = jitter.judge(old.jitter, change, variance[:, None], trust[:, None])
+    chance = _CHANCE + math.log(len(ruler.slopes))
+    trust = trust * (fitted * probe.samples / (chance * (1 - fitted).clamp_min(TINY)) - 1).clamp(
+        0, 1
+    )
+    judged = jitter.judge(old.jitter, change, variance[:, None], trust[:, None], cycling[:, None])
     count = torch.where(restart, 1, count + 1)
     mean = torch.where(
         restart, level - held.gain, mean.lerp(level, (1 / count).clamp_min(_GAIN_RATE))
