@@ -22,6 +22,7 @@ test: .venv/installed-dev
 
 bench: .venv/installed
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.speed
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.exported
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.scaling
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.wideband
 

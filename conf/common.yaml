@@ -1,4 +1,4 @@
-# Shared by the three commands. Hydra itself writes nothing, except multirun.yaml in a sweep.
+# Shared by the commands. Hydra itself writes nothing, except multirun.yaml in a sweep.
 defaults:
   - _self_
   - override hydra/hydra_logging: none

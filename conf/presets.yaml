@@ -1,6 +1,7 @@
 # Named variants of methods, for `method=` and `methods=[...]`. Add your own, or give a method
 # options as trackers.bdd_vamp_em.damping=0.5.
 trackers:
+  element: {method: unfolded, extrinsic: element}  # slower, and better with scarce pilots
   paper_literal:  # BDD-VAMP-EM exactly as published; it often diverges
     method: bdd_vamp_em
     damping: 1.0

@@ -34,7 +34,9 @@ def load_tracker(
     for name, flag in (("compile", compile), ("trained", trained)):
         require_choice(name, flag, (True, False))
     if METHODS[method].trainable and trained:
-        tracker = restore_tracker(checkpoint or shipped_checkpoint(method), method, options)
+        tracker = restore_tracker(
+            checkpoint or shipped_checkpoint(method, options), method, options
+        )
     else:
         require(
             checkpoint is None, f"{'' if trained else 'untrained '}{method} takes no checkpoint"

@@ -1,7 +1,7 @@
 # @package _global_
 # Evaluation: error against pilot count, and the pilots that each method needs.
 output_dir: outputs/evaluate/pilots
-methods: [kf_ml, sbl, em_vamp, amp_si, bdd_vamp_em, bdd_vamp, unfolded, genie_kalman]
+methods: [kf_ml, sbl, em_vamp, amp_si, bdd_vamp_em, bdd_vamp, unfolded, element, genie_kalman]
 trials: 10
 studies:
   pilots:

@@ -17,7 +17,7 @@ _PATH_KEY = re.compile(
     r"\+{0,2}((.*\.)?(input|output|output_dir|plot|checkpoint|path|cache_dir|resume)|keys\..*|data\.key)"
 )
 # Sections whose keys the code checks, so that users need not write "+" for a new one.
-_OPEN = ("options.", "trackers.", "trainer.", "model.", "data.", "studies.", "axes.")
+_OPEN = ("options.", "trackers.", "trainer.", "model.", "data.", "studies.", "scenarios.", "axes.")
 _SWEEP_FLAGS = ("-m", "--multirun")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

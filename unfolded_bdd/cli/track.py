@@ -29,10 +29,7 @@ _PATIENCE = 2  # seconds before a progress bar appears
 
 def track(config: dict[str, Any]) -> None:
     """Track the file that conf/track.yaml names, and write the estimate."""
-    require_choice("method", config["method"], dict.fromkeys([*METHODS, *config["trackers"]]))
-    spec = {"method": config["method"], **config["trackers"].get(config["method"], {})}
-    given = {key: config[key] for key in ("checkpoint", "compile") if config[key]}
-    spec |= config["options"] | given
+    spec = tracker_spec(config)
     check_output(config["output"], config["input"], spec.get("checkpoint"))
     if config["plot"] is not None:
         check_output(config["plot"], config["input"], kinds=(".png", ".pdf"), name="plot")
@@ -94,6 +91,14 @@ def track(config: dict[str, Any]) -> None:
     if config["plot"] is not None:
         title = f"{Path(config['input']).name}\n{summary}" + "; the first is shown" * (trials > 1)
         _plot(config["plot"], title, tracker, estimate, truth, arrays.get("subcarriers"))
+
+
+def tracker_spec(config: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `load_tracker`."""
+    require_choice("method", config["method"], dict.fromkeys([*METHODS, *config["trackers"]]))
+    spec = {"method": config["method"], **config["trackers"].get(config["method"], {})}
+    given = {key: config[key] for key in ("checkpoint", "compile") if config.get(key)}
+    return spec | config["options"] | given
 
 
 def _plot(

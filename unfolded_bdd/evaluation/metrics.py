@@ -1,6 +1,7 @@
 """TNRMSE, its confidence intervals, and what counts as a diverged trial."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -66,3 +67,13 @@ def mean_interval(samples: ArrayLike) -> tuple[float, float]:
         return float(values[0]), math.nan
     spread = values.std(ddof=1) / math.sqrt(len(values))
     return float(values.mean()), float(stdtrit(len(values) - 1, 0.975) * spread)
+
+
+def first_crossing(curve: list[tuple[float, float]], target: float) -> float | None:
+    """Where a falling curve first reaches `target`, by interpolation; None if it never does."""
+    if curve[0][1] <= target:
+        return curve[0][0]
+    for (x0, y0), (x1, y1) in pairwise(curve):
+        if y1 <= target:
+            return x1 - (x1 - x0) * (target - y1) / (y0 - y1)
+    return None

@@ -83,7 +83,7 @@ def _beams(panel: Axes, channel: np.ndarray, hints: Sequence[Sequence[int] | Non
         powers.append(np.fft.fftshift((abs(np.fft.fft(rows, steps)) ** 2).mean(0)))
     _map(panel, np.array(powers), np.fft.fftshift(np.fft.fftfreq(steps, 0.5)))
     title = f"Power of the {('receive', 'transmit')[side]} beams"
-    panel.set(title=title, ylabel="Phase step between antennas (× π)")
+    panel.set(title=title, ylabel="Phase step between antennas (half turns)")
 
 
 def _delays(panel: Axes, channel: np.ndarray, frequencies: np.ndarray) -> None:
@@ -101,7 +101,9 @@ def _delays(panel: Axes, channel: np.ndarray, frequencies: np.ndarray) -> None:
     shown = (delays >= live[0] - margin) & (delays <= live[-1] + margin)
     hertz = spacing > _HERTZ
     _map(panel, powers[:, shown], delays[shown] * (1e9 if hertz else spacing))
-    panel.set(title="Delay profile", ylabel="Delay (ns)" if hertz else "Delay × subcarrier spacing")
+    panel.set(
+        title="Delay profile", ylabel="Delay (ns)" if hertz else "Delay times subcarrier spacing"
+    )
 
 
 def _map(panel: Axes, powers: np.ndarray, positions: np.ndarray) -> None:

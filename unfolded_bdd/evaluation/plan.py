@@ -133,7 +133,7 @@ def _identity(
                 f"cannot import _target_ {tracker['_target_']}: {error.__cause__ or error}"
             ) from error
     elif files[1] is None:
-        files.append(shipped_checkpoint(tracker.get("of", tracker["method"])))
+        files.append(shipped_checkpoint(tracker.get("of", tracker["method"]), tracker))
     settings = {key: value for key, value in data.items() if key not in ("train", "cache_dir")}
     run = [
         config[key]

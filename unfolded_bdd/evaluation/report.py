@@ -3,7 +3,7 @@
 import platform
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
-from itertools import groupby, pairwise
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_bdd import __version__
 from unfolded_bdd.evaluation.figures import study_figure
+from unfolded_bdd.evaluation.metrics import first_crossing
 from unfolded_bdd.evaluation.plan import Job, studies_of
 from unfolded_bdd.evaluation.scenarios.base import Outcome
 from unfolded_bdd.evaluation.scoring import Row, format_table, summarise
@@ -111,13 +112,3 @@ def _needed(entries: list[Row], axis: str, targets: list[float]) -> Mapping[str,
         m: {str(t): first_crossing(sorted(curve), t) for t in targets}
         for m, curve in curves.items()
     }
-
-
-def first_crossing(curve: list[tuple[float, float]], target: float) -> float | None:
-    """Where a falling curve first reaches `target`, by interpolation; None if it never does."""
-    if curve[0][1] <= target:
-        return curve[0][0]
-    for (x0, y0), (x1, y1) in pairwise(curve):
-        if y1 <= target:
-            return x1 - (x1 - x0) * (target - y1) / (y0 - y1)
-    return None

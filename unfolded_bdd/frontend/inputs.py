@@ -42,6 +42,12 @@ class Inputs(NamedTuple):
         """Some of the trials."""
         return self.map(lambda x: select(x, rows))
 
+    def wants_gradient(self) -> bool:
+        """Whether autograd is following Y or P."""
+        return (
+            self.received.requires_grad or self.pilots.requires_grad
+        ) and torch.is_grad_enabled()
+
     def with_band(self) -> "Inputs":
         """With a subcarrier axis, of length 1 if there was none."""
         if self.subcarriers is not None:

@@ -1,6 +1,5 @@
 """Trackers of one subcarrier, which work on DFT beams: the way there and back."""
 
-from collections.abc import Callable
 from typing import Generic, NamedTuple, cast
 
 import torch
@@ -40,7 +39,6 @@ class NarrowbandTracker(Tracker[OwnOptions, Memory], Generic[OwnOptions, Pilots,
     """Subclasses supply `prepare_pilots`, `begin` and `advance`."""
 
     folds_subcarriers = True
-    compiled: Callable[..., InPlanes[Memory]] | None = None  # a faster `track_block`
 
     def prepare_pilots(self, matrix: Tensor) -> Pilots:
         """Work that depends only on the complex Phi [trial or 1, tx, pilot], at any scale.
@@ -84,8 +82,7 @@ class NarrowbandTracker(Tracker[OwnOptions, Memory], Generic[OwnOptions, Pilots,
         prepared = self._prepare(inputs.pilots, state)
         sounding = sounding_of(inputs, *prepared)
         if state is not None and state.started:
-            run = self.compiled or self.track_block
-            estimate, level, memory, early = run(sounding, state.level, state.memory)
+            estimate, level, memory, early = self.track_block(sounding, state.level, state.memory)
             started = True
         else:
             estimate, level, memory, early = self.track_block(
@@ -95,6 +92,11 @@ class NarrowbandTracker(Tracker[OwnOptions, Memory], Generic[OwnOptions, Pilots,
         state = State(self.method, self.state_shape(inputs), started, level, memory, prepared)
         estimate = Estimate(torch.view_as_complex(estimate.channel), *estimate[1:])
         return estimate, state, tuple(map(to_complex, early))
+
+    def initial_state(self, inputs: Inputs) -> State[Memory]:
+        """The state from which `run_block` gives for this block what it gives from None."""
+        level, memory = self._start(sounding_of(inputs, *self._prepare(inputs.pilots, None)), None)
+        return State(self.method, self.state_shape(inputs), True, level, memory)
 
     def track_block(
         self, sounding: Sounding[Pilots], level: Level, memory: Memory
@@ -158,5 +160,5 @@ def _reusable(last: Tensor, pilots: Tensor) -> bool:
 
 
 def _own_copy(values: Tensor) -> Tensor:
-    """Compiled code needs standard strides, and is slow to return views of other tensors."""
+    """With standard strides, and no tie to the tensor that it may be a view of."""
     return values.clone(memory_format=torch.contiguous_format)

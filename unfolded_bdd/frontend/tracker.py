@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,7 @@ from unfolded_bdd.frontend.records import Call, Capture, Estimate, Memory, State
 from unfolded_bdd.numerics.trees import map_tensors
 
 MAX_AHEAD = 10_000  # blocks; every forecast has faded long before
+INEXACT = "gradients with respect to Y and P are approximate; detach them if you need none"
 _CHUNK_ELEMENTS = 2**21  # of `Tracker.work` x trials, in one batch of a long input
 
 OwnOptions = TypeVar("OwnOptions", bound=Options)
@@ -33,6 +34,7 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
     no_forecast: ClassVar[str] = ""  # the reason, for a method that cannot forecast
     folds_subcarriers: ClassVar[bool] = False  # `arrange` makes each a trial of its own
     remedies = Remedies()
+    compiled: Callable[..., Any] | None = None
     anchor: Tensor
 
     def __init__(self, options: OwnOptions) -> None:
@@ -149,6 +151,8 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
 
     def _call(self, Y: Array, inputs: Inputs, batched: bool, ahead: int) -> Call:
         self.check_horizon("ahead", ahead)
+        if inputs.wants_gradient():
+            self.warn_once(INEXACT)
         numpy, told = not isinstance(Y, Tensor), inputs.noise_std is not None
         return Call(batched, numpy, inputs.subcarriers, inputs.pilots.shape[-1], told)
 

@@ -23,11 +23,11 @@ def iterate(
     mean = moments(prior).mean
     error = received - multiply(mean, operator)
     while True:
-        variance = load * torch.maximum(pool(energy(error), True), noise_var) + TINY
+        variance = load * torch.maximum(pool(energy(error), "beam"), noise_var) + TINY
         observation = Gaussian(mean + load * multiply(error, operator.mT), variance)
         _, estimate = denoise(prior, observation)
         yield observation, estimate
-        onsager = load * pool(estimate.variance, True) / variance * error
+        onsager = load * pool(estimate.variance, "beam") / variance * error
         corrected = received - multiply(estimate.mean, operator) + onsager
         # The bound only keeps a diverging run finite.
         mean = torch.lerp(mean, estimate.mean, damping).clamp(-1e6, 1e6)

@@ -8,6 +8,9 @@ from torch import Tensor
 from unfolded_bdd.inference.evidence import NoiseEvidence
 from unfolded_bdd.numerics.planes import abs2, trial_sum
 
+_LEAST_INFORMATION = 1e-6  # keeps the ratios of an element that no pilot reaches finite
+_MOST_FITTED = 0.9999  # keeps the extrinsic variance positive in float32
+
 
 class Fit(NamedTuple):
     """With S the covariance of a row's residual e, and a_n the pilots' response to element n:
@@ -48,6 +51,18 @@ def information(factor: Tensor, matrix: Tensor) -> Tensor:
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
     responses = (inverse.flatten(1, 2) @ matrix.mT).unflatten(1, (factor.shape[1], -1))
     return torch.view_as_real(responses).square().sum(-3).sum(-1)
+
+
+def leave_one_out(
+    factor: Tensor, matrix: Tensor, variance: Tensor, noise_var: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each element's `information`, and the degrees of freedom that it takes; both kept in range.
+
+    Its extrinsic observation is the prior mean + score / information, and has the variance
+    (1 - degrees of freedom) / information.
+    """
+    found = information(factor, matrix) + _LEAST_INFORMATION / (variance + noise_var)
+    return found, (variance * found).clamp(max=_MOST_FITTED)
 
 
 def noise_evidence(whitened: Tensor, fitted: Tensor, noise_var: Tensor) -> NoiseEvidence:

@@ -1,5 +1,6 @@
 """Checkpoints: a tracker's method, options and weights, and the run that made them."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -20,9 +21,10 @@ def packaged(folder: str) -> Path:
     return package / folder if (package / folder).is_dir() else package.parent / folder
 
 
-def shipped_checkpoint(method: str) -> Path:
-    """The checkpoint that comes with the package."""
-    return packaged("checkpoints") / f"{method}.ckpt"
+def shipped_checkpoint(method: str, options: Mapping[str, Any] | None = None) -> Path:
+    """The checkpoint that comes with the package, for a method with these `options`."""
+    per_element = method == "unfolded" and (options or {}).get("extrinsic") == "element"
+    return packaged("checkpoints") / f"{method}{'_element' * per_element}.ckpt"
 
 
 def describe(tracker: Tracker, config: dict[str, Any]) -> dict[str, Any]:

@@ -160,6 +160,11 @@ def _variance(block: Block[_Pilots], beams: Filtered) -> Tensor:
     summed, (rx, _, count) = trial_mean(beams.variance), block.received.shape[1:]
     exact = trial_sum(beams.fitted) * block.noise_var / (rx * count)
     even = ((block.pilots.rank[..., None] - _NEARLY_EVEN) / (1 - _NEARLY_EVEN)).clamp(0, 1)
+    # Through a gap, the power that the forecast has lost is error too.
+    power = trial_mean(beams.memory.averages.power) + _EXACT
+    faded = (trial_mean(beams.memory.backlog) / power).clamp(max=1).sqrt()
+    lost = block.level.power - trial_mean(abs2(beams.mean @ block.pilots.synthesis))
+    summed = summed.maximum((faded * lost).detach())
     return summed.lerp(summed.minimum(exact / block.pilots.rank[..., None]), even * block.observed)
 
 

@@ -1,115 +1,125 @@
-"""Run a tracker's `track_block` through `torch.compile`."""
+"""`compile=True`: run a tracker's blocks through AOTInductor packages, which are cached on disk."""
 
+import hashlib
 import os
-import shutil
 import subprocess
+import tempfile
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, cast
-from unittest import mock
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_bdd.frontend.block import Sounding
-from unfolded_bdd.frontend.narrowband import NarrowbandTracker
+from unfolded_bdd.frontend.capture.mending import Mended, track_mended
+from unfolded_bdd.frontend.capture.pattern import Pattern
+from unfolded_bdd.frontend.inputs import Inputs
+from unfolded_bdd.frontend.records import Estimate, State
 from unfolded_bdd.frontend.tracker import Tracker
-from unfolded_bdd.trackers.bdd_vamp_em import UnfoldedOptions
+from unfolded_bdd.trackers.graphs import build_package, flatten, load_package, obstacle, unflatten
 
-_INDUCTOR_OPTIONS: dict[str, Any] = {
-    "cpp_wrapper": True,  # one C++ function calls all kernels, with no trips through Python
-    "cpp.vec_isa_ok": True,  # trusts the CPU's flags, which saves several trial compilations
-}
+Result = tuple[Estimate, State, Mended]
 
 
 def compile_tracker(tracker: Tracker) -> None:
     """Compile `tracker` in place, at its first use; or warn once and leave it eager."""
-    options = tracker.options
-    if not (
-        isinstance(options, UnfoldedOptions)
-        and options.learning == "running"
-        and options.components
-    ):
-        reason = "only `unfolded` with running statistics and a capped mixture has a fixed graph"
-    elif not _has_compiler():
-        reason = "no C++ compiler was found; install one or set CXX"
+    if reason := obstacle(tracker):
+        _run_eagerly(reason)
     else:
-        assert isinstance(tracker, NarrowbandTracker)
-        tracker.compiled = _compile(tracker)
-        return
-    _run_eagerly(reason)
+        tracker.compiled = Compiled()
+
+
+class _Graph(NamedTuple):
+    run: Callable[..., Sequence[Tensor]]
+    like: Result
+    weights: Sequence[
+        tuple[Tensor, Tensor]
+    ]  # each of the tracker's, and a copy of what was compiled
+
+
+class Compiled:
+    """Stands in for `track_mended`, with one graph per kind of block.
+
+    A copy, or a pickle, holds no graph. It finds its own in the cache, by its own weights.
+    """
+
+    def __init__(self) -> None:
+        self.graphs: dict[object, _Graph] = {}
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Compiled, ()
+
+    def __call__(
+        self,
+        tracker: Tracker,
+        inputs: Inputs,
+        state: State | None,
+        carried: Mended,
+        pattern: Pattern | None,
+        *eager: Any,
+    ) -> Result:
+        wanted = tracker.options.synchronise, tracker.remedies.cycles
+        ready = state is not None and state.started and wanted == tuple(map(bool, carried))
+        if not ready or tracker.training or inputs.wants_gradient():
+            return track_mended(tracker, inputs, state, carried, pattern, *eager)
+        assert state is not None
+        bare = State(state.method, state.shape, True, state.level, state.memory)
+        example = inputs, bare, carried, pattern if any(wanted) else None
+        received, told = inputs.received, inputs.noise_std is not None
+        kind = (
+            received.shape,
+            inputs.pilots.shape,
+            received.dtype,
+            received.device,
+            told,
+            inputs.subcarriers,
+        )
+        graph = self.graphs.get(kind)
+        if graph is None or not all(torch.equal(*pair) for pair in graph.weights):
+            try:
+                graph = self.graphs[kind] = _graph_for(tracker, example, kind)
+            except (RuntimeError, OSError, subprocess.SubprocessError) as error:
+                tracker.compiled = None
+                _run_eagerly(f"compiling failed: {str(error).strip().splitlines()[:1]}")
+                return track_mended(tracker, inputs, state, carried, pattern, *eager)
+        return unflatten(graph.like, graph.run(*flatten(example)))
+
+
+def _block(tracker: Tracker, *arguments: Any) -> Result:
+    estimate, state, carried = track_mended(tracker, *arguments)
+    return estimate, state._replace(prepared=None), carried
+
+
+def _graph_for(tracker: Tracker, example: tuple, kind: tuple) -> _Graph:
+    """From the cache. A package is renamed into it whole, so processes may fill it at once."""
+    weights = [(weight, weight.detach().clone()) for weight in tracker.parameters()]
+    machine = torch.__version__, torch.backends.cpu.get_cpu_capability(), torch.get_num_threads()
+    key = hashlib.sha256(repr((tracker.options, kind, machine, _code_digest())).encode())
+    for _, values in weights:
+        key.update(values.numpy(force=True).tobytes())
+    folder = _cache_folder()
+    path = folder / f"{key.hexdigest()[:32]}.pt2"
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with tempfile.TemporaryDirectory(dir=folder) as own:
+            build_package(tracker, _block, example, Path(own) / path.name)
+            (Path(own) / path.name).replace(path)
+    with torch.no_grad():
+        return _Graph(load_package(path), _block(tracker, *example), weights)
+
+
+def _cache_folder() -> Path:
+    named = os.environ.get("TORCHINDUCTOR_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+    return (Path(named) if named else Path.home() / ".cache") / "unfolded-bdd"
+
+
+@cache
+def _code_digest() -> str:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()
 
 
 def _run_eagerly(reason: str) -> None:
     warnings.warn(f"running eagerly: {reason}", RuntimeWarning, stacklevel=2)
-
-
-def _has_compiler() -> bool:
-    named = os.environ.get("CXX")
-    return any(shutil.which(name) for name in ([named] if named else ["g++", "clang++", "cl"]))
-
-
-def _compile(tracker: NarrowbandTracker) -> Callable[..., Any]:
-    """Compile `track_block` once per input signature.
-
-    At batch 1, torch.compile's own guards and frame evaluation cost as much as the arithmetic. Here
-    the sounding's shapes decide the graph, so it is compiled ahead of time and called
-    directly. `Tracker` passes a state that fits the block, and strides that the shapes decide.
-    """
-    graphs: dict[object, Callable[..., Any]] = {}
-
-    def run(sounding: Sounding, *state: Any) -> Any:
-        key = tracker.training, tracker.anchor.dtype, _signature(sounding)
-        if key not in graphs:
-            try:
-                graphs[key] = _build(tracker, sounding, *state)
-            except (RuntimeError, OSError, subprocess.SubprocessError) as error:
-                tracker.compiled = None
-                _run_eagerly(f"compiling failed: {str(error).strip().splitlines()[:1]}")
-                return tracker.track_block(sounding, *state)
-        return graphs[key](tracker, sounding, *state)
-
-    return run
-
-
-def _signature(value: object) -> object:
-    if isinstance(value, Tensor):
-        return value.shape, value.dtype, value.device
-    return tuple(map(_signature, value)) if isinstance(value, tuple) else value
-
-
-def _build(*example: Any) -> Callable[..., Any]:
-    no_guards: dict[str, Any] = {"guard_filter_fn": lambda guards: [False] * len(guards)}
-    compiler: Any = torch.compile(
-        NarrowbandTracker.track_block,
-        fullgraph=True,
-        dynamic=False,
-        backend=_cached_inductor,
-        options=no_guards,
-    )
-    with torch.no_grad(), _skip_simplifying_linear_indices():
-        graph = compiler.aot_compile((example, {}))
-    graph.disable_guard_check()
-    return cast(Callable[..., Any], graph)
-
-
-def _cached_inductor(graph: Any, inputs: list[Any], **_: Any) -> Any:
-    """Inductor, without the random graph name that would make every process miss its disk cache."""
-    graph._backend_id = None
-    return torch._inductor.compile(graph, inputs, _INDUCTOR_OPTIONS)
-
-
-@contextmanager
-def _skip_simplifying_linear_indices() -> Iterator[None]:
-    """Inductor spends a third of the compile time in `sympy.simplify` on sums like 64 x + y."""
-    from torch._inductor import sizevars
-
-    name = "simplify_index_in_vec_range"
-    simplify: Any = getattr(sizevars, name, None)  # a torch without it never calls the stand-in
-
-    def quick(index: Any, *arguments: Any, **named: Any) -> Any:
-        return index if index.is_polynomial() else simplify(index, *arguments, **named)
-
-    with mock.patch.object(sizevars, name, quick, create=True):
-        yield

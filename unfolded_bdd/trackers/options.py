@@ -45,12 +45,12 @@ class ForgettingOptions(Options):
 class LayerOptions(DampingOptions):
     """Options of `VampLayer`."""
 
-    extrinsic: str = "beam"  # one variance per receive "beam", or the paper's "global" one
+    extrinsic: str = "beam"  # one variance per "element" or receive "beam"; or a "global" one
     adaptive_damping: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("extrinsic", self.extrinsic, ("beam", "global"))
+        require_choice("extrinsic", self.extrinsic, ("element", "beam", "global"))
         require_choice("adaptive_damping", self.adaptive_damping, (True, False))
 
 

@@ -26,9 +26,9 @@ class VampTracker(NarrowbandTracker[StackOptions, Spectrum, Memory]):
 
     def __init__(self, options: StackOptions, depth: int = 1) -> None:
         super().__init__(options)
-        per_beam = options.extrinsic == "beam"
         self.layers = nn.ModuleList(
-            VampLayer(options.damping, per_beam, options.adaptive_damping) for _ in range(depth)
+            VampLayer(options.damping, options.extrinsic, options.adaptive_damping)
+            for _ in range(depth)
         )
         self.layers.requires_grad_(not isinstance(options, IterationOptions))
 
@@ -39,7 +39,7 @@ class VampTracker(NarrowbandTracker[StackOptions, Spectrum, Memory]):
         """Run the layers on one block."""
         options = self.options
         if not isinstance(options, IterationOptions):
-            return run_stack(self.layers, options.extrinsic == "beam", problem, refit)
+            return run_stack(self.layers, options.extrinsic, problem, refit)
         (layer,) = self.layers
         assert isinstance(layer, VampLayer)
         return converge(layer, problem, refit, options.iterations, options.tolerance)

@@ -181,9 +181,12 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         assert self.forecaster is not None
         channel, variance = filtered[:2]
         mean, error = self.forecaster(outlook, filtered.memory.conditions.gap[rows].flatten(1))
+        # It does no worse than the atoms, so their error variance is a second opinion from above.
+        error = error.view(-1, *variance.shape[1:])
+        error = error.minimum((error * variance[rows]).sqrt())
         return filtered._replace(
             channel=channel.index_copy(0, rows, mean.reshape(-1, *channel.shape[1:])),
-            variance=variance.index_copy(0, rows, error.view(-1, *variance.shape[1:])),
+            variance=variance.index_copy(0, rows, error),
         )
 
     @torch.no_grad()

@@ -7,9 +7,10 @@ from typing import Any
 from unfolded_bdd.errors import require, require_choice
 from unfolded_bdd.evaluation.scenarios.base import Scenario
 from unfolded_bdd.evaluation.scenarios.csi4cast import Csi4cast
+from unfolded_bdd.evaluation.scenarios.link import Link
 from unfolded_bdd.evaluation.scenarios.precoding import Precoding
 
-SCENARIOS: dict[str, type[Scenario]] = {"csi4cast": Csi4cast, "precoding": Precoding}
+SCENARIOS: dict[str, type[Scenario]] = {"csi4cast": Csi4cast, "precoding": Precoding, "link": Link}
 
 
 def build_scenarios(config: Mapping[str, Any]) -> dict[str, Scenario]:

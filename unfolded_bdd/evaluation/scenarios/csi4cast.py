@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from unfolded_bdd.channel import three_gpp
@@ -111,29 +112,7 @@ class Csi4cast(Scenario):
             entry |= {"nmse": {m: pair[0] for m, pair in pairs.items()}}
             entries.append(entry | {"ci95": {m: pair[1] for m, pair in pairs.items()}})
 
-        figure, lines = new_figure(8), []
-        panel = figure.subplots()
-        for position, entry in enumerate(entries):
-            label, widths = f"{entry['method']}, {entry['source']}", entry.get("ci95", {})
-            cells = {
-                m: f"{x:.3f}" + (f" +/- {widths[m]:.3f}" if widths else "")
-                for m, x in entry["nmse"].items()
-            }
-            cells["weights"] = f"{entry['weights']:,}" if entry["weights"] else ""
-            cells["CPU ms"] = f"{entry['cpu_ms']:.0f}" if entry.get("cpu_ms") else ""
-            lines.append({"NMSE": label, **cells, "trained on": entry["trained_on"]})
-            style = line_style(entry["method"], position, label=label, linestyle="")
-            style["markerfacecolor"] = style["color"] if widths else "white"
-            places = np.arange(len(models) + 1) + 0.1 * (position - len(entries) / 2)
-            panel.errorbar(
-                places, list(entry["nmse"].values()), list(widths.values()) or None, **style
-            )
-        panel.set_xticks(range(len(models) + 1), [*(f"CDL-{m}" for m in models), "Mean"])
-        panel.set(yscale="log", ylabel="NMSE of the next 4 blocks", title="CSI-4CAST, TDD")
-        panel.grid(alpha=0.3, axis="y", which="both")
-        figure.legend(loc="outside right center", frameon=False)
-        text = f"{pd.DataFrame(lines).to_string(index=False)}\n{_CREDIT}"
-        return Outcome(rows, entries, text, figure)
+        return Outcome(rows, entries, _table(entries), _figure(entries))
 
 
 def draw_sample(model: str, speed: float, delay_spread: float, rng: np.random.Generator) -> Tensor:
@@ -156,3 +135,36 @@ def draw_sample(model: str, speed: float, delay_spread: float, rng: np.random.Ge
 def nmse(forecast: Tensor, truth: Tensor) -> float:
     """Squared error over power, summed over subcarriers; then the mean over antennas and blocks."""
     return float((abs2(forecast - truth).sum(1) / abs2(truth).sum(1)).mean())
+
+
+def _table(entries: list[Row]) -> str:
+    lines = []
+    for entry in entries:
+        line = {"NMSE": f"{entry['method']}, {entry['source']}"}
+        for model, error in entry["nmse"].items():
+            line[model] = f"{error:.3f}" + (
+                f" +/- {entry['ci95'][model]:.3f}" if "ci95" in entry else ""
+            )
+        line["weights"] = f"{entry['weights']:,}" if entry["weights"] else ""
+        line["CPU ms"] = f"{entry['cpu_ms']:.0f}" if entry.get("cpu_ms") else ""
+        lines.append(line | {"trained on": entry["trained_on"]})
+    return f"{pd.DataFrame(lines).to_string(index=False)}\n{_CREDIT}"
+
+
+def _figure(entries: list[Row]) -> Figure:
+    figure, models = new_figure(8), list(entries[0]["nmse"])
+    panel = figure.subplots()
+    for position, entry in enumerate(entries):
+        label, widths = (
+            f"{entry['method']}, {entry['source']}",
+            list(entry.get("ci95", {}).values()),
+        )
+        style = line_style(entry["method"], position, label=label, linestyle="")
+        style["markerfacecolor"] = style["color"] if widths else "white"
+        places = np.arange(len(models)) + 0.1 * (position - len(entries) / 2)
+        panel.errorbar(places, list(entry["nmse"].values()), widths or None, **style)
+    panel.set_xticks(range(len(models)), [*(f"CDL-{model}" for model in models[:-1]), "Mean"])
+    panel.set(yscale="log", ylabel="NMSE of the next 4 blocks", title="CSI-4CAST, TDD")
+    panel.grid(alpha=0.3, axis="y", which="both")
+    figure.legend(loc="outside right center", frameon=False)
+    return figure

@@ -101,8 +101,8 @@ class Precoding(Scenario):
 
 
 def sum_rate(known: Tensor, truth: Tensor, snr_db: float) -> float:
-    """Mean bit/s/Hz over the band, with equal power per user. Both are [user, subcarrier, antenna, 1]."""
-    known, truth = (x[..., 0].transpose(0, 1).cdouble() for x in (known, truth))
+    """Mean bit/s/Hz, with equal power per user. Channels are [user, subcarrier, antenna, 1]."""
+    known, truth = (x[..., 0].transpose(0, 1).to(torch.cdouble) for x in (known, truth))
     beams = torch.nn.functional.normalize(torch.linalg.pinv(known), dim=1)
     powers = abs2(truth @ beams) * 10 ** (snr_db / 10) / truth.shape[1]
     wanted = powers.diagonal(dim1=1, dim2=2)

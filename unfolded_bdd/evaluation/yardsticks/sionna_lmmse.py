@@ -64,13 +64,13 @@ class SionnaLmmse(Yardstick):
 
     def _covariances(self, trial: Trial, source: Source, mirrored: bool) -> Covariances:
         if not self.drops:
-            return _sample_covariances([trial.channel.cpu()], mirrored)
+            return sample_covariances([trial.channel.cpu()], mirrored)
         key = repr(source.settings), source.seed, self.drops
         if key not in _AVERAGES:
             others = Source(source.settings, source.seed, "train")
             channels = (torch.from_numpy(others.channel(0, i).values) for i in range(self.drops))
             shaped = (x.view(len(x), -1, *x.shape[-2:]) for x in channels)
-            _AVERAGES[key] = _sample_covariances(shaped, mirrored)
+            _AVERAGES[key] = sample_covariances(shaped, mirrored)
         return _AVERAGES[key]
 
     def _estimator(self, mask: Tensor, covariances: Covariances) -> Any:
@@ -92,12 +92,15 @@ def _per_port(trial: Trial) -> tuple[Tensor, Tensor]:
     return (trial.received @ trial.pilots.mH / gain).cpu(), (trial.noise_var / gain).cpu()
 
 
-def _sample_covariances(channels: Iterable[Tensor], mirrored: bool) -> Covariances:
+def sample_covariances(
+    channels: Iterable[Tensor], mirrored: bool = False, window: int = WINDOW
+) -> Covariances:
+    """Of `channels` [time, subcarrier, rx, tx], over a `window` of time and the rx or tx axis."""
     sums: list[list[Tensor]] = [[], [], []]
     for channel in channels:
-        require(len(channel) >= WINDOW, f"sionna_lmmse needs at least {WINDOW} blocks")
+        require(len(channel) >= window, f"sionna_lmmse needs at least {window} blocks")
         channel = (channel.mT if mirrored else channel).to(torch.cdouble)
-        vectors = channel.unfold(0, WINDOW, 1), channel.movedim(1, -1), channel.mT
+        vectors = channel.unfold(0, window, 1), channel.movedim(1, -1), channel.mT
         for parts, values in zip(sums, vectors, strict=True):
             rows = values.flatten(0, -2)
             parts.append(rows.T @ rows.conj() / len(rows))

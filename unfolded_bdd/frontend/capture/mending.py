@@ -1,36 +1,52 @@
 """Track a block without its offsets, correct the estimate, and put the offsets back."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from unfolded_bdd.frontend.capture import holding, synchronise
 from unfolded_bdd.frontend.capture.alignment import ruler_of
 from unfolded_bdd.frontend.capture.fitting import toward_least_squares, unseen_error
+from unfolded_bdd.frontend.capture.holding import Held
 from unfolded_bdd.frontend.capture.method import Method
 from unfolded_bdd.frontend.capture.mixing import mix
+from unfolded_bdd.frontend.capture.pattern import Pattern
 from unfolded_bdd.frontend.capture.probe import Probe, like_trials, per_trial, probe_of
+from unfolded_bdd.frontend.capture.synchronise import Synchroniser
 from unfolded_bdd.frontend.inputs import Inputs
-from unfolded_bdd.frontend.records import Capture, Estimate, State
+from unfolded_bdd.frontend.records import Estimate, State
 from unfolded_bdd.numerics.trees import surely
 
 TOO_MUCH_NOISE = "it may be taking the signal for noise; give noise_var, or use adaptive"
 _NOTABLE = 0.3  # share of a residual that is signal, from which a tracker is said to miss it
 
 
+class Mended(NamedTuple):
+    """What is carried from block to block here. A part is None where it is not used."""
+
+    synchroniser: Synchroniser | None
+    held: Held | None
+
+
 def track_mended(
     method: Method,
     inputs: Inputs,
     state: State | None,
-    capture: Capture,
+    carried: Mended,
+    pattern: Pattern | None,
     probe: Probe | None = None,
     shown: Tensor | None = None,
-) -> tuple[Estimate, State, Capture]:
-    """If the noise is unknown, `shown` is what the meter has shown of it."""
-    watch, synchroniser, held = capture
+) -> tuple[Estimate, State, Mended]:
+    """If the noise is unknown, `shown` is what the meter has shown of it.
+
+    Without `shown`, no result depends on a branch on the data, so this can be exported as a graph.
+    """
+    synchroniser, held = carried
     if not (method.options.synchronise or method.remedies.cycles or shown is not None):
-        return *method.track_as_given(inputs, state), capture
+        return *method.track_as_given(inputs, state), Mended(None, None)
     probe, ruler = probe or probe_of(inputs.with_band()), ruler_of(inputs)
-    cycling = watch.apart() if watch else torch.zeros_like(probe.observed())
+    cycling = pattern.apart() if pattern else torch.zeros_like(probe.observed())
     rotation = None
     if method.options.synchronise:
         synchroniser = synchroniser or synchronise.unsynchronised(probe)
@@ -48,10 +64,10 @@ def track_mended(
     shape = *probe.received.shape[:3], -1
     channel, variance = estimate.channel.view(shape), estimate.error_variance.view(shape)
     noise_std, parameters = _noise_std(inputs, probe, state), estimate.parameters
-    if method.remedies.cycles and watch is not None:
+    if method.remedies.cycles and pattern is not None:
         held = holding.hold(held or holding.nothing_held(probe), channel, probe, noise_std, cycling)
         channel, variance = mix(held, channel, variance, cycling)
-        variance = _with_unseen(variance, channel, probe, noise_std, watch.fixed())
+        variance = _with_unseen(variance, channel, probe, noise_std, pattern.fixed())
     if shown is not None:
         channel, variance = _fit_signal(method, channel, variance, probe, shown, noise_std)
 
@@ -66,7 +82,7 @@ def track_mended(
                 parameters[name] = parameters[name] * like_trials(gain.square(), like)
     channel, variance = (x.reshape(estimate.channel.shape) for x in (channel, variance))
     estimate = Estimate(channel, variance, parameters, estimate.iterations)
-    return estimate, state, Capture(watch, synchroniser, held)
+    return estimate, state, Mended(synchroniser, held)
 
 
 def _without(inputs: Inputs, rotation: Tensor, gain: Tensor) -> Inputs:

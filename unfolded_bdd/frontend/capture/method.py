@@ -1,6 +1,7 @@
 """What this folder needs of a tracker."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 from unfolded_bdd.frontend.inputs import Inputs
 from unfolded_bdd.frontend.options import Options
@@ -19,6 +20,7 @@ class Method(Protocol):
 
     learns: bool
     remedies: Remedies
+    compiled: Callable[..., Any] | None  # a faster `track_mended`
 
     @property
     def options(self) -> Options: ...

@@ -2,7 +2,7 @@
 
 from unfolded_bdd.frontend.capture import reactions
 from unfolded_bdd.frontend.capture.alignment import ruler_of
-from unfolded_bdd.frontend.capture.mending import track_mended
+from unfolded_bdd.frontend.capture.mending import Mended, track_mended
 from unfolded_bdd.frontend.capture.method import Method, Remedies
 from unfolded_bdd.frontend.capture.probe import Probe, probe_of
 from unfolded_bdd.frontend.capture.watch import Watch, begin_watch, follow_time, look
@@ -24,7 +24,7 @@ def track_capture(method: Method, inputs: Inputs, state: State | None) -> Step:
             probe = probe_of(band)
             seen = look(watch or begin_watch(probe), probe, band.noise_std)
             watch = seen.watch
-            if method.remedies == Remedies(noise=True) and watch.cycling().any():
+            if method.remedies == Remedies(noise=True) and watch.pattern.cycling().any():
                 method.warn_once(CYCLE)
             if inputs.noise_std is not None:
                 inputs, state = reactions.with_interference(method, seen, inputs, state)
@@ -32,7 +32,10 @@ def track_capture(method: Method, inputs: Inputs, state: State | None) -> Step:
                 watch, state = reactions.with_unknown_noise(method, seen, inputs, state)
                 shown = None if seen.reading is None else watch.noise.maximum(seen.reading.cautious)
         capture = capture._replace(watch=watch._replace(wait=watch.wait - 1))
-    estimate, state, capture = track_mended(method, inputs, state, capture, probe, shown)
+    carried, pattern = Mended(*capture[1:]), capture.watch.pattern if capture.watch else None
+    run = method.compiled if method.compiled and shown is None else track_mended
+    estimate, state, carried = run(method, inputs, state, carried, pattern, probe, shown)
+    capture = Capture(capture.watch, *carried)
     if probe is not None:
         capture = capture._replace(watch=_follow_time(capture, inputs, probe))
     return estimate, state._replace(capture=capture)

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from unfolded_bdd.frontend.capture import meter as metering
 from unfolded_bdd.frontend.capture.meter import Meter, Reading
-from unfolded_bdd.frontend.capture.probe import TINY, Probe, energy
+from unfolded_bdd.frontend.capture.pattern import Pattern, follow_pattern, no_pattern
+from unfolded_bdd.frontend.capture.probe import Probe
 from unfolded_bdd.frontend.inputs import Inputs
 from unfolded_bdd.frontend.level import deepest_fade
 from unfolded_bdd.numerics.trees import choose, update
@@ -21,8 +22,6 @@ _TOLD_RECALL = 0.98  # per look, of the highest told noise, which the meter may 
 _KEPT = 0.95  # of the last figure, per look at which none shows
 _AMPLITUDE_RATE = 0.3
 _MOST_FADING = 32  # samples; more of one block fade together
-_APART = 0.05  # overlap of two blocks' pilots, over that of random ones, under which they differ
-_CYCLING, _CYCLE_DOUBT = 0.45, 6  # share of such blocks; and blocks that are assumed not to be
 
 
 class Watch(NamedTuple):
@@ -33,28 +32,13 @@ class Watch(NamedTuple):
     amplitude: Tensor  # the usual one of a received sample; 0 before any block
     told: Tensor  # the highest noise that was told of late
     noise: Tensor  # what the meter has shown, if noise is unknown or far over the told; or 0
-    pilot: Tensor  # [trial, tx]: the first of the last block that was looked at
-    turns: (
-        Tensor  # [trial, 3]: blocks whose pilots avoided that one; all; and those that repeated it
-    )
+    pattern: Pattern
     meter: Meter
 
     def idle(self, inputs: Inputs) -> bool:
         """Whether this block may pass unseen."""
         tx, count = inputs.pilots.shape[-2:]
         return inputs.noise_std is not None and count < tx and float(self.wait.min()) > 0
-
-    def apart(self) -> Tensor:
-        """Whether the pilots have so far moved on to new directions from block to block."""
-        return self.turns[:, 0] > _CYCLING * self.turns[:, 1]
-
-    def fixed(self) -> Tensor:
-        """Whether the pilots have never changed."""
-        return (self.turns[:, 2] == self.turns[:, 1]) & (self.turns[:, 1] > 0)
-
-    def cycling(self) -> Tensor:
-        """Whether they have done so too often for chance."""
-        return self.turns[:, 0] > _CYCLING * (self.turns[:, 1] + _CYCLE_DOUBT)
 
 
 class Seen(NamedTuple):
@@ -69,9 +53,7 @@ class Seen(NamedTuple):
 def begin_watch(probe: Probe) -> Watch:
     """Before any block."""
     zero = torch.zeros_like(probe.gain)
-    pilot = probe.pilots.new_zeros(len(zero), probe.pilots.shape[2])
-    turns = zero.new_zeros(len(zero), 3)
-    return Watch(zero, zero, zero, zero, zero, pilot, turns, metering.blank_meter(probe))
+    return Watch(zero, zero, zero, zero, zero, no_pattern(probe), metering.blank_meter(probe))
 
 
 def look(old: Watch, probe: Probe, told: Tensor | None) -> Seen:
@@ -82,14 +64,15 @@ def look(old: Watch, probe: Probe, told: Tensor | None) -> Seen:
     seen = observed if complete or told is None else due
     ratio = probe.amplitude / torch.where(old.amplitude > 0, old.amplitude, probe.amplitude)
     fade = deepest_fade(min(probe.received.shape[1:].numel(), _MOST_FADING))
-    jumped = seen & ((ratio > fade) | (ratio < 1 / fade)) & ~old.cycling()
+    jumped = seen & ((ratio > fade) | (ratio < 1 / fade)) & ~old.pattern.cycling()
     fresh = jumped | (seen & (old.amplitude == 0))
     watch = old
     if fresh.any():
-        blank = begin_watch(probe)._replace(amplitude=probe.amplitude, turns=old.turns)
-        watch, due = choose(fresh, blank._replace(pilot=old.pilot), old), due | fresh
-    watch = _follow_pilots(watch, probe)._replace(
-        amplitude=watch.amplitude.lerp(probe.amplitude, _AMPLITUDE_RATE)
+        blank = begin_watch(probe)._replace(amplitude=probe.amplitude, pattern=old.pattern)
+        watch, due = choose(fresh, blank, old), due | fresh
+    watch = watch._replace(
+        pattern=follow_pattern(watch.pattern, probe),
+        amplitude=watch.amplitude.lerp(probe.amplitude, _AMPLITUDE_RATE),
     )
 
     meter, reading = watch.meter, None
@@ -115,21 +98,11 @@ def follow_time(watch: Watch, probe: Probe, began: Tensor | None) -> Watch:
         blank = metering.blank_meter(probe)
         meter = choose(began > 0, meter._replace(recent=blank.recent, time=blank.time), meter)
     if probe.pilots.shape[3] < probe.pilots.shape[2]:
-        usable = usable & (watch.wait < 0) & watch.fixed()
+        usable = usable & (watch.wait < 0) & watch.pattern.fixed()
         if not usable.any():
             return watch._replace(meter=meter._replace(recent=tuple(0 * x for x in meter.recent)))
         meter = meter._replace(recent=tuple(x * usable[:, None] for x in meter.recent))
     return watch._replace(meter=update(usable, metering.record(meter, probe), meter))
-
-
-def _follow_pilots(watch: Watch, probe: Probe) -> Watch:
-    sounded = probe.present.to(torch.uint8).argmax(1) % probe.pilots.shape[1]
-    pilots = probe.pilots.take_along_dim(sounded.view(-1, 1, 1, 1), 1)[:, 0]
-    by_chance = energy(watch.pilot) * energy(pilots) / pilots.shape[1]
-    apart = energy(watch.pilot[:, None].conj() @ pilots) < _APART * by_chance
-    same = energy(pilots[:, :, 0] - watch.pilot) < _APART**2 * energy(watch.pilot)
-    turns = watch.turns + torch.stack([apart, by_chance > TINY, same], 1)
-    return watch._replace(pilot=pilots[:, :, 0].clone(), turns=turns)
 
 
 def _judge(watch: Watch, reading: Reading, told: bool) -> Watch:

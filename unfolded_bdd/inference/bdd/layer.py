@@ -11,6 +11,9 @@ from unfolded_bdd.inference.bdd.mixture import Gaussian, Mixture, denoise
 
 # The denoiser's mean slope must stay below 1 for the extrinsic variance to be positive.
 MAX_SLOPE = 0.95
+# One element's slope is often over 1. Cut lower, it cannot throw its mean far: this is 2 to 4 dB
+# better than MAX_SLOPE with scarce pilots, and 1 dB better than 0.6.
+MAX_ELEMENT_SLOPE = 0.8
 # A damped step may raise a receive beam's residual energy by this factor before it is cut short.
 MAX_GROWTH = 1.2
 
@@ -39,13 +42,13 @@ class VampLayer(nn.Module):
 
     Args:
         damping: share of the new message that is kept before training; 1 is no damping.
-        per_beam: one extrinsic variance per receive beam, in place of the paper's single one.
+        scope: one extrinsic variance per "element" or receive "beam", or the paper's "global" one.
         adaptive_damping: shorten a step that would move the message away from the pilots.
     """
 
-    def __init__(self, damping: float, per_beam: bool, adaptive_damping: bool) -> None:
+    def __init__(self, damping: float, scope: str, adaptive_damping: bool) -> None:
         super().__init__()
-        self.damping, self.per_beam, self.adaptive_damping = damping, per_beam, adaptive_damping
+        self.damping, self.scope, self.adaptive_damping = damping, scope, adaptive_damping
         # Logarithms of the factors by which training has moved each of the `Knobs`.
         self.log_factors = nn.Parameter(torch.zeros(len(Knobs._fields)))
 
@@ -68,14 +71,14 @@ class VampLayer(nn.Module):
         observation = Gaussian(linear.mean, knobs.observation_gain * linear.variance)
 
         posterior, estimate = denoise(prior, observation)
-        slope = lmmse.pool(estimate.variance, self.per_beam) / observation.variance
-        slope = slope.clamp(max=MAX_SLOPE)
+        slope = lmmse.pool(estimate.variance, self.scope) / observation.variance
+        slope = slope.clamp(max=MAX_ELEMENT_SLOPE if self.scope == "element" else MAX_SLOPE)
         mean = (estimate.mean - slope * observation.mean) / (1 - slope)
         variance = knobs.message_gain * observation.variance * slope / (1 - slope)
         proposal = lmmse.message_from(Gaussian(mean, variance), measurement)
 
         share = brake * knobs.mean_damping
-        if self.adaptive_damping:
+        if self.adaptive_damping and self.scope != "element":  # a vague element may lie far off
             share = _safe_share(message.residual, proposal.residual, share)
         damped = Message(  # the bounds only keep a diverging undamped run finite
             _mix(message.mean, mean, share).clamp(-1e8, 1e8),

@@ -5,9 +5,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_bdd.inference import gaussian
 from unfolded_bdd.inference.bdd.mixture import Gaussian
 from unfolded_bdd.inference.evidence import NoiseEvidence
-from unfolded_bdd.numerics.planes import as_planes, energy, multiply, real_operator, trial_sum
+from unfolded_bdd.numerics.planes import (
+    abs2,
+    as_planes,
+    energy,
+    multiply,
+    real_operator,
+    to_complex,
+    to_planes,
+    trial_sum,
+)
 
 TINY = 1e-12  # relative to the channel's power, which the trackers normalise to about 1
 
@@ -36,20 +46,19 @@ class Message(NamedTuple):
     """The Gaussian prior of an LMMSE step."""
 
     mean: Tensor  # [trial, rx, 2, tx]
-    variance: Tensor  # [trial, rx or 1, 1, 1]
+    variance: Tensor  # [trial, rx or 1, 1, tx or 1]
     residual: Tensor  # [trial, rx, 2, mode]: the part of the modes that the mean does not explain
 
 
 def decompose(matrix: Tensor) -> Spectrum:
-    """Diagonalise the smaller Gram matrix of the complex Phi [trial, tx, pilot].
-
-    LAPACK calls gain nothing from compiling, so this runs eagerly. There each small operation costs
-    about 1% of a compiled block, which is why scaling and masking are left to later steps.
-    """
+    """Diagonalise the smaller Gram matrix of the complex Phi [trial, tx, pilot]."""
     few_pilots = matrix.shape[2] <= matrix.shape[1]
     tall = matrix if few_pilots else matrix.mH
-    values, vectors = torch.linalg.eigh(torch.bmm(tall.mH, tall))
+    values, vectors = torch.linalg.eigh(torch.bmm(tall.mH, tall).detach())
     rotation, basis = vectors, torch.bmm(tall, vectors)
+    if basis.requires_grad:  # the eigenvectors have no gradient where eigenvalues are equal
+        lengths = abs2(basis).sum(1)
+        values = values + (lengths - lengths.detach())
     if not few_pilots:
         live = _is_live(values)[:, None]
         length = torch.where(live, values[:, None], 1).sqrt()
@@ -83,9 +92,13 @@ def message_from(belief: Gaussian, measurement: Measurement) -> Message:
     return Message(*belief, measurement.modes - multiply(belief.mean, measurement.basis))
 
 
-def pool(values: Tensor, per_beam: bool) -> Tensor:
-    """Average along the last axis, and over receive beams too unless `per_beam`."""
-    return values.mean(-1 if per_beam else (1, -1), keepdim=True)
+def pool(values: Tensor, scope: str) -> Tensor:
+    """Average over what shares one variance: an "element" alone, a receive "beam", or all."""
+    return (
+        values
+        if scope == "element"
+        else values.mean(-1 if scope == "beam" else (1, -1), keepdim=True)
+    )
 
 
 def extrinsic(prior: Message, measurement: Measurement, step: Tensor | float = 1.0) -> Gaussian:
@@ -96,8 +109,13 @@ def extrinsic(prior: Message, measurement: Measurement, step: Tensor | float = 1
 
         c = sum(s d) / tx,   mean = prior mean + (d residual) basis^H / c,   variance = 1/c - v.
 
-    The variance is computed in a form that does not cancel.
+    The variance is computed in a form that does not cancel. A prior with a variance per element
+    gets one per element back, for a Cholesky factor per receive beam.
     """
+    if prior.variance.shape[-1] > 1:
+        fit, information, fitted = _per_element(prior, measurement)
+        correction = to_planes(fit.score) * (step / information)
+        return Gaussian(prior.mean + correction, (1 - fitted) / information)
     tx, modes = prior.mean.shape[-1], prior.residual.shape[-1]
     precision = _mode_precision(prior, measurement)
     gain = (measurement.eigenvalues * precision).sum(-1, keepdim=True) / tx + TINY
@@ -109,13 +127,26 @@ def extrinsic(prior: Message, measurement: Measurement, step: Tensor | float = 1
 def noise_evidence(prior: Message, measurement: Measurement, received: Tensor) -> NoiseEvidence:
     """The LMMSE fit's residual energy, and the number of dimensions that it left to the noise."""
     _, rx, _, pilots = received.shape
-    share = (measurement.noise_var * _mode_precision(prior, measurement)).expand(-1, rx, 1, -1)
-    left = trial_sum(energy(share * prior.residual))
-    spare = pilots - share.shape[-1]
+    if prior.variance.shape[-1] > 1:
+        fit, _, fitted = _per_element(prior, measurement)
+        left, freedom = gaussian.noise_evidence(fit.whitened, fitted, measurement.noise_var)
+    else:
+        share = (measurement.noise_var * _mode_precision(prior, measurement)).expand(-1, rx, 1, -1)
+        left, freedom = trial_sum(energy(share * prior.residual)), trial_sum(share)
+    spare = pilots - prior.residual.shape[-1]
     if spare:
         outside = trial_sum(received.square()) - trial_sum(measurement.modes.square())
         left = left + outside.clamp_min(0)
-    return NoiseEvidence(left, trial_sum(share) + rx * spare)
+    return NoiseEvidence(left, freedom + rx * spare)
+
+
+def _per_element(prior: Message, measurement: Measurement) -> tuple[gaussian.Fit, Tensor, Tensor]:
+    """The fit, and its `gaussian.leave_one_out` with a plane axis."""
+    tx, noise_var, variance = prior.mean.shape[-1], measurement.noise_var, prior.variance[:, :, 0]
+    matrix = to_complex(measurement.basis[:, :tx].unflatten(-1, (2, -1)))
+    fit = gaussian.fit(to_complex(prior.residual), variance, matrix, noise_var)
+    information, fitted = gaussian.leave_one_out(fit.factor, matrix, variance, noise_var[..., 0])
+    return fit, information[:, :, None], fitted[:, :, None]
 
 
 def _mode_precision(prior: Message, measurement: Measurement) -> Tensor:

@@ -35,10 +35,10 @@ class Solution(NamedTuple):
     layer_means: tuple[Tensor, ...] = ()
 
 
-def first_message(problem: Problem, per_beam: bool) -> Message:
+def first_message(problem: Problem, scope: str) -> Message:
     """The prior's own moments, which start the first LMMSE step."""
     mean, variance = moments(problem.prior)
-    return message_from(Gaussian(mean, pool(variance, per_beam)), problem.measurement)
+    return message_from(Gaussian(mean, pool(variance, scope)), problem.measurement)
 
 
 def settled(change: Tensor, variance: Tensor, tolerance: float) -> Tensor:
@@ -51,12 +51,12 @@ def settled(change: Tensor, variance: Tensor, tolerance: float) -> Tensor:
 
 def run_stack(
     layers: Iterable[Callable[..., LayerOutput]],
-    per_beam: bool,
+    scope: str,
     problem: Problem,
     refit: Refit | None,
 ) -> Solution:
     """Run each layer once. There is no branch on the data."""
-    message = first_message(problem, per_beam)
+    message = first_message(problem, scope)
     means = []
     for layer in layers:
         output = layer(message, problem.prior, problem.measurement)
@@ -80,7 +80,7 @@ def converge(
     A converged trial leaves the batch. With adaptive damping, a trial's damping factor shrinks
     whenever its estimate, per unit of that factor, moves further than in the iteration before.
     """
-    message = first_message(problem, layer.per_beam)
+    message = first_message(problem, layer.scope)
     estimate = message.mean
     brake = torch.ones_like(problem.measurement.noise_var)
     last_stride = torch.full_like(brake, torch.inf)

@@ -28,12 +28,11 @@ _MISFIT_GAIN, _MISFIT_OFFSET = 0.5, 0.1
 _BEST_SNR = 1e3  # features and ridges see no less noise than this, so that noiseless is not new
 # A network's output, which lies in (-2, 2), scales a variance by exp(output x reach).
 _FORECAST_REACH, _DENOISER_REACH, _CALIBRATION_REACH = 2, 3, 2
+_COMPOUNDING = 1.1  # per missing block: an error in a Doppler shift grows faster than a random walk
 _LEAST_PRIOR = 0.01  # of the noise floor, so that a quiet beam can wake up
 _LARGEST_MISFIT = 100  # one burst may raise a beam's innovation by no more
 _LARGEST_FORECAST = 2  # times the channel's power; more is an unstable fit
 _LARGEST_AVERAGE = 10  # times the whole channel's power, in one beam
-_LEAST_INFORMATION = 1e-6  # keeps the ratios of a beam that no pilot reaches finite
-_MOST_FITTED = 0.9999  # keeps the extrinsic variance positive in float32
 _EMPTY = 1e-30
 
 
@@ -118,16 +117,15 @@ class BeamFilter(nn.Module):
         forecast, one_step, hidden = self._forecast(block, memory, inputs)
         # Through a gap, errors add up until they reach the beam's power, and the forecast fades.
         forecast = forecast * (1 - memory.backlog / (memory.averages.power + _EMPTY)).detach()
-        prior = one_step + memory.backlog
+        prior = one_step + _COMPOUNDING * memory.backlog
         backlog = torch.minimum(prior, memory.averages.power).detach() * ~block.observed
 
         first = block.fit(forecast, prior)
         with torch.no_grad():
-            information = gaussian.information(first.factor, block.matrix)
-            noise_var = block.noise_var[..., None]
-            noise = gaussian.noise_evidence(first.whitened, prior * information, noise_var)
-            information = information + _LEAST_INFORMATION / (prior + block.noise_var)
-            fitted = (prior * information).clamp(max=_MOST_FITTED)
+            information, fitted = gaussian.leave_one_out(
+                first.factor, block.matrix, prior, block.noise_var
+            )
+            noise = gaussian.noise_evidence(first.whitened, fitted, block.noise_var[..., None])
 
         # Each beam's extrinsic observation is forecast + score / information, of variance `leeway`.
         leeway = (1 - fitted) / information

@@ -43,6 +43,7 @@ class Outlook(NamedTuple):
     times: Times
     conditions: Tensor
     signal: Tensor  # [trial, 1]: the channel's mean power
+    total: Tensor  # the same, with what blocks that are estimates lack of it
     order: Tensor  # of the subcarriers, by frequency
     parts: int
 
@@ -78,11 +79,12 @@ class Forecaster(nn.Module):
             views.append(View(groups, power, self.spectra(series, times), cells.shape[:-2], back))
         power = abs2(values).flatten(1).mean(1) / core.filled
         signal = (power - core.noise).maximum(_LEAST_SIGNAL * power)[:, None] + _TINY
-        return Outlook(views, core, times, conditions, signal, order, parts)
+        total = signal + 2 * (core.noise * conditions[:, 1])[:, None]
+        return Outlook(views, core, times, conditions, signal, total, order, parts)
 
     def forward(self, outlook: Outlook, ahead: Tensor) -> tuple[Tensor, Tensor]:
         """The blocks [trial, horizon, ...] and their error variances, `ahead` of the newest."""
-        _, core, times, conditions, signal, order, parts = outlook
+        _, core, times, conditions, signal, total, order, parts = outlook
         ahead = ahead.repeat_interleave(parts, 0)
         steps = ahead / times.step
         distance = steps.clamp(1, FURTHEST).log() / 2
@@ -104,7 +106,7 @@ class Forecaster(nn.Module):
         # The blocks are a short sample of the fading, so the error can exceed their own power.
         share = (1 + distance / 4) * (odds + _CALIBRATION_REACH * shift.tanh()).sigmoid()
         fade = (-(((steps - FURTHEST).clamp_min(0) / _FADE) ** 2)).exp()
-        variance = signal * (1 + fade * (share - 1))
+        variance = total * (1 + fade * (share - 1))
         mean = mean.flatten(4)[:, :, 0] * fade.sqrt()[..., None, None]
         mean = mean.unflatten(0, (-1, parts)).movedim(1, 2).flatten(2, 3)[:, :, order.argsort()]
         return mean, variance.unflatten(0, (-1, parts)).mean(1)

@@ -1,0 +1,96 @@
+"""From a slot's pilots to one noisy estimate per stream, pilot symbol and pilot subcarrier."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from unfolded_bdd.errors import InputError, require
+
+_TILES = sorted(((t, f) for t in (1, 2) for f in (1, 2, 3, 4, 6, 8, 12)), key=np.prod)
+_LEAKAGE = 1e-4  # of another stream, that still counts as separated
+
+
+class Despreader(NamedTuple):
+    """For one stream: an estimate is the sum of `weights` times the received grid at `places`."""
+
+    places: np.ndarray  # [time, frequency, n], into the flattened [symbol, subcarrier]
+    weights: np.ndarray
+    noise: np.ndarray  # [frequency]: an estimate's noise variance, over that of the grid
+    times: np.ndarray  # in symbols
+    frequencies: np.ndarray
+
+
+def despreader(pilots: np.ndarray, stream: int, frequencies: np.ndarray) -> Despreader:
+    """Least squares over the smallest tiles of pilots in which the stream can be told from others.
+
+    Args:
+        pilots: [stream, symbol, subcarrier], zero where a stream sends none.
+        stream: the one to estimate.
+        frequencies: of the subcarriers.
+    """
+    own, width = pilots[stream] != 0, len(frequencies)
+    require(own.any(), f"stream {stream} of the resource grid has no pilots")
+    symbols, flat = own.any(1).nonzero()[0], pilots.reshape(len(pilots), -1)
+    sharing = flat[
+        [stream, *(s for s in range(len(flat)) if s != stream and flat[s, own.ravel()].any())]
+    ]
+    for length, breadth in _TILES:
+        if len(symbols) % length or (own[symbols].sum(1) % breadth).any():
+            continue
+        groups = symbols.reshape(-1, length)
+        if (own[groups] != own[groups[:, :1]]).any():
+            continue
+        tiles = [
+            (own[group[0]].nonzero()[0].reshape(-1, 1, breadth) + width * group[:, None]).reshape(
+                -1, length * breadth
+            )
+            for group in groups
+        ]
+        sent = [sharing[:, tile].transpose(1, 2, 0) for tile in tiles]
+        weights = [np.linalg.pinv(matrices, rcond=_LEAKAGE)[:, 0] for matrices in sent]
+        passed = np.concatenate(
+            [(w[:, None] @ x)[:, 0] for w, x in zip(weights, sent, strict=True)]
+        )
+        if abs(passed - np.eye(len(sharing))[0]).max() < _LEAKAGE:
+            bands = [frequencies[tile % width].mean(1) for tile in tiles]
+            return _on_one_band(tiles, weights, groups.mean(1), bands)
+    raise InputError(f"the pilots of stream {stream} cannot be told from those of the others")
+
+
+def _on_one_band(
+    tiles: list[np.ndarray], weights: list[np.ndarray], times: np.ndarray, bands: list[np.ndarray]
+) -> Despreader:
+    """Where staggered pilots leave out a frequency at some time, interpolate linearly."""
+    union = np.unique(np.concatenate(bands))
+    noise = np.mean([(abs(w) ** 2).sum(1).mean() for w in weights])
+    if all(len(band) == len(union) for band in bands):
+        return Despreader(
+            np.stack(tiles),
+            np.stack(weights),
+            (abs(np.stack(weights)) ** 2).sum(2).mean(0),
+            times,
+            union,
+        )
+    places, shares = [], []
+    for tile, weight, band in zip(tiles, weights, bands, strict=True):
+        position = np.interp(union, band, np.arange(len(band)))
+        below, above, part = (
+            np.floor(position).astype(int),
+            np.ceil(position).astype(int),
+            position[:, None] % 1,
+        )
+        places.append(np.hstack([tile[below], tile[above]]))
+        shares.append(np.hstack([(1 - part) * weight[below], part * weight[above]]))
+    # Neighbours then share their noise, which is as much as white noise this much stronger.
+    noise = noise * len(union) / np.mean([len(band) for band in bands])
+    return Despreader(np.stack(places), np.stack(shares), np.full(len(union), noise), times, union)
+
+
+def interpolator(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The matrix [wanted, known] of a natural cubic spline that goes on straight at both ends."""
+    if len(known) == 1:
+        return np.ones((len(wanted), 1))
+    spline = make_interp_spline(known, np.eye(len(known)), bc_type="natural")
+    inside = wanted.clip(known[0], known[-1])
+    return np.asarray(spline(inside) + (wanted - inside)[:, None] * spline(inside, 1))

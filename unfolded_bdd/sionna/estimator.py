@@ -1,0 +1,140 @@
+"""`TrackingEstimator`: Sionna's shapes around `slots.py`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_bdd.errors import require
+from unfolded_bdd.loading import load_tracker
+from unfolded_bdd.sionna.despreading import Despreader, despreader, interpolator
+from unfolded_bdd.sionna.slots import Course, SlotTracker
+
+with torch.random.fork_rng(devices=[]):  # importing Sionna reseeds torch
+    from sionna.phy.ofdm import BaseChannelEstimator, ResourceGrid
+
+
+class _Stream(NamedTuple):
+    despreader: Despreader
+    interpolator: np.ndarray
+
+
+class _Group(NamedTuple):
+    """Streams whose pilots differ only by a shift in frequency are tracked as one batch."""
+
+    tracker: SlotTracker
+    members: list[int]
+
+
+class TrackingEstimator(BaseChannelEstimator):
+    """A channel estimator that remembers: each call is the slot after the last.
+
+    Args:
+        resource_grid: with any pilot pattern in which the streams can be told apart.
+        precision: "single" or "double", as for any block of Sionna.
+        device: likewise.
+        options: those of `load_tracker("wideband")`, such as `rx_array` or `checkpoint`.
+    """
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        precision: str | None = None,
+        device: str | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(resource_grid, precision=precision, device=device)
+        # One slot ahead, the filter's own forecast is nearly as good as the forecaster's.
+        defaults: dict[str, Any] = {"synchronise": False, "history": 0}
+        self.tracker = load_tracker("wideband", **defaults | options)
+        self._grid = resource_grid
+        self._subcarriers = np.array([int(k) for k in resource_grid.effective_subcarrier_ind])
+        self._read_pilots()
+        self.reset()
+
+    def reset(self) -> None:
+        """Start again, as for another channel or batch size."""
+        self._courses: dict[int, Course] = {}
+        self._sizes: tuple[int, ...] | None = None
+
+    @torch.compiler.disable
+    def call(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+        """Estimate one slot.
+
+        Args:
+            y: [batch, receiver, antenna, symbol, FFT size].
+            no: the noise variance, with the first 0 to 3 axes of `y`.
+
+        Returns:
+            The channel and its error variance, each [batch, receiver, antenna, transmitter,
+            stream, symbol, effective subcarrier].
+        """
+        sizes, grid = tuple(y.shape[:3]), (self._grid.num_ofdm_symbols, self._grid.fft_size)
+        require(
+            y.shape[3:] == grid,
+            f"y must be [batch, receiver, antenna, {grid[0]}, {grid[1]}], got {tuple(y.shape)}",
+        )
+        require(
+            self._sizes in (None, sizes),
+            f"y has (batch, receivers, antennas) = {sizes}, but the last slot had {self._sizes}; "
+            "call reset() to start again",
+        )
+        if not torch.equal(self._pilots, self._grid.pilot_pattern.pilots):
+            self._read_pilots()
+        noise_var, weights = _whitening(no, y)
+        received = (y[..., self._subcarriers].flatten(3) / weights[..., None]).flatten(0, 1)
+        channels, variances, courses = {}, {}, {}
+        for number, (tracker, members) in enumerate(self._groups):
+            streams = [self._streams[member] for member in members]
+            noisy = torch.cat([_despread(received, stream.despreader) for stream in streams], 1)
+            told = [noise_var * noise_var.new_tensor(stream.despreader.noise) for stream in streams]
+            channel, variance, courses[number] = tracker(
+                noisy, torch.cat(told), self._courses.get(number)
+            )
+            parts = (x.chunk(len(members), 1) for x in (channel[..., 0], variance[..., 0]))
+            for member, stream, mean, error in zip(members, streams, *parts, strict=True):
+                channels[member] = mean.permute(1, 3, 0, 2) @ mean.new_tensor(stream.interpolator.T)
+                variances[member] = error.permute(1, 3, 0, 2).expand(channels[member].shape)
+        self._courses, self._sizes = courses, sizes
+
+        shape = *sizes, self._grid.num_tx, self._grid.num_streams_per_tx, grid[0], -1
+        h_hat, err_var = (
+            torch.stack([x[s] for s in sorted(x)], 2).view(shape) for x in (channels, variances)
+        )
+        weights = weights[..., None, None, None, None]
+        return h_hat * weights, err_var * weights.square()
+
+    def _read_pilots(self) -> None:
+        pattern = self._grid.pilot_pattern
+        self._pilots = pattern.pilots.detach().clone()
+        mask = pattern.mask.flatten(0, 1).numpy(force=True) != 0
+        pilots = np.zeros(mask.shape, complex)
+        pilots[mask] = self._pilots.numpy(force=True).ravel()
+        self._streams, groups = [], {}
+        for stream in range(len(pilots)):
+            own = despreader(pilots, stream, self._subcarriers)
+            self._streams.append(_Stream(own, interpolator(own.frequencies, self._subcarriers)))
+            band = own.frequencies - own.frequencies[0]
+            key = tuple(own.times), tuple(band)
+            if key not in groups:
+                groups[key] = _Group(SlotTracker(self.tracker, own.times, band, len(mask[0])), [])
+            groups[key].members.append(stream)
+        self._groups = list(groups.values())
+
+
+def _whitening(no: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Each receiver's mean noise variance [trial, 1], and its antennas' relative amplitudes."""
+    no = torch.as_tensor(no, dtype=y.dtype.to_real(), device=y.device).detach()
+    fits = no.dim() <= 3 and all(n in (1, m) for n, m in zip(no.shape, y.shape, strict=False))
+    require(fits, f"no must have the first 0 to 3 axes of y, got shape {tuple(no.shape)}")
+    require(((no >= 0) & no.isfinite()).all(), "no must be finite and at least 0")
+    no = no[(..., *[None] * (3 - no.dim()))].expand(y.shape[:3])
+    mean = no.mean(2, keepdim=True)
+    return mean.view(-1, 1), torch.where(no > 0, no / mean, 1).sqrt()
+
+
+def _despread(received: Tensor, stream: Despreader) -> Tensor:
+    """[trial, antenna, grid] to [pilot symbol, trial, frequency, antenna, 1]."""
+    estimates = (received[..., stream.places] * received.new_tensor(stream.weights)).sum(-1)
+    return estimates.permute(2, 0, 3, 1)[..., None]

@@ -1,0 +1,107 @@
+"""A function of tensor trees as an AOTInductor package, whose tensors are flat and real."""
+
+import logging
+import os
+import shutil
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, fx, nn
+
+from unfolded_bdd.frontend.tracker import Tracker
+from unfolded_bdd.numerics.real_graph import RealGraph
+from unfolded_bdd.numerics.trees import Tree, leaves, map_tensors
+from unfolded_bdd.trackers.adaptive import AdaptiveOptions
+from unfolded_bdd.trackers.bdd_vamp_em import UnfoldedOptions
+
+
+def obstacle(tracker: Tracker) -> str | None:
+    """Why no graph can be built for `tracker`, if none can."""
+    options, named = tracker.options, os.environ.get("CXX")
+    fixed = (
+        isinstance(options, UnfoldedOptions)
+        and options.learning == "running"
+        and options.components
+    )
+    if not (fixed or isinstance(options, AdaptiveOptions)):
+        return "only adaptive, and unfolded with running statistics and a capped mixture, compile"
+    if not any(shutil.which(name) for name in ([named] if named else ["g++", "clang++", "cl"])):
+        return "no C++ compiler was found; install one or set CXX"
+    return None
+
+
+def flatten(tree: Any) -> list[Tensor]:
+    """Contiguous, with a complex tensor as real and imaginary parts along a last axis."""
+    dense = (leaf.contiguous() for leaf in leaves(tree))
+    return [torch.view_as_real(x.resolve_conj()) if x.is_complex() else x for x in dense]
+
+
+def unflatten(like: Tree, flat: Sequence[Tensor]) -> Tree:
+    """The inverse of `flatten`, for a tree of the structure of `like`."""
+    tensors = iter(flat)
+    return map_tensors(
+        lambda x: torch.view_as_complex(next(tensors)) if x.is_complex() else next(tensors), like
+    )
+
+
+class _Flat(nn.Module):
+    def __init__(self, tracker: Tracker, function: Callable[..., Any], example: tuple) -> None:
+        super().__init__()
+        self.tracker, self.function, self.example = tracker, function, example
+
+    def forward(self, *flat: Tensor) -> tuple[Tensor, ...]:
+        result = self.function(self.tracker, *unflatten(self.example, flat))
+        return tuple(x.clone() for x in flatten(result))  # so that no output is also an input
+
+
+class _Real(nn.Module):
+    def __init__(self, graph: fx.GraphModule) -> None:
+        super().__init__()
+        self.traced = graph
+
+    def forward(self, *flat: Tensor) -> Any:
+        return RealGraph(self.traced).run(*flat, enable_io_processing=False)
+
+
+def build_package(
+    tracker: Tracker,
+    function: Callable[..., Any],
+    example: tuple,
+    path: Path,
+    metadata: dict[str, str] | None = None,
+) -> None:
+    """Write `function(tracker, *example)`, with the weights as constants, to a .pt2 file."""
+    import torch._inductor  # slow to import
+
+    with torch.no_grad(), warnings.catch_warnings(), _quiet():
+        warnings.simplefilter("ignore")
+        function(tracker, *example)  # fills the caches of constants with real tensors
+        inputs = tuple(x.clone() for x in flatten(example))
+        program = torch.export.export(_Flat(tracker, function, example), inputs)
+        program = torch.export.export(_Real(program.module(check_guards=False)), inputs)
+        settings = {"aot_inductor.metadata": metadata or {}}
+        torch._inductor.aoti_compile_and_package(
+            program, package_path=str(path), inductor_configs=settings
+        )
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Inductor logs a warning for each operation that it calls and does not fuse."""
+    before = logging.root.manager.disable
+    logging.disable(max(before, logging.WARNING))
+    try:
+        yield
+    finally:
+        logging.disable(before)
+
+
+def load_package(path: Path) -> Callable[..., Sequence[Tensor]]:
+    """What `build_package` wrote."""
+    import torch._inductor
+
+    return torch._inductor.aoti_load_package(str(path))
