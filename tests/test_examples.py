@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -67,6 +68,7 @@ def files(tmp_path):
     ):
         (tmp_path / folder).mkdir()
         shutil.copy(shipped_checkpoint(method), tmp_path / folder / f"{name}.ckpt")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (tmp_path / "my_settings.yaml").write_text("seed: 3\n")
     (tmp_path / "my_study.yaml").write_text(documented("evaluation.md", "yaml"))
     (tmp_path / "my_tracker.py").write_text(documented("evaluation.md", "python"))
@@ -93,3 +95,10 @@ def test_example_runs_and_writes_its_result(example, files, command, tmp_path):
     written = {f.name for f in tmp_path.rglob("*") if f.stat().st_mtime_ns != files.get(f)}
     output = next((item[7:] for item in arguments if item.startswith("output=")), None)
     assert {"track": output, "evaluate": "summary.json", "train": "tracker.ckpt"}[name] in written
+
+
+@pytest.mark.parametrize("name", ["own_recording", "stream_forecast", "sionna_receiver"])
+def test_example_script_runs_and_shows_a_gain(name, tmp_path):
+    lines = execute([sys.executable, ROOT / "examples" / f"{name}.py"], tmp_path).splitlines()
+    first, second = (float(line.split(": ")[1].split()[0]) for line in lines)
+    assert abs(first - second) < 1 if name == "own_recording" else second < first - 2

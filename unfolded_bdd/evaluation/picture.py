@@ -41,15 +41,15 @@ def picture(
     parameters, banded = _worth_showing(parameters), len(channel[0]) > 1
     rows = math.ceil(len(parameters) / _COLUMNS)
     figure = new_figure(11, 5.6 + 1.7 * rows)
-    grid = figure.add_gridspec(2 + rows, _COLUMNS, height_ratios=[3, 2.2] + [1.5] * rows)
-    _beams(figure.add_subplot(grid[0, : _COLUMNS // (1 + banded)]), channel, hints)
+    grid = figure.add_gridspec(3, height_ratios=[3.2, 2.4, 1.7 * rows + 0.01])
+    top, middle, bottom = (figure.add_subfigure(grid[row]) for row in range(3))
+    maps = top.subplots(1, 1 + banded, squeeze=False)[0]
+    _beams(maps[0], channel, hints)
     if banded and frequencies is not None:
-        _delays(figure.add_subplot(grid[0, _COLUMNS // 2 :]), channel, frequencies)
-    _errors(
-        figure.add_subplot(grid[1, :]), channel, variance, None if truth is None else truth / peak
-    )
+        _delays(maps[1], channel, frequencies)
+    _errors(middle.subplots(), channel, variance, None if truth is None else truth / peak)
     for index, (name, values) in enumerate(parameters.items()):
-        panel = figure.add_subplot(grid[2 + index // _COLUMNS, index % _COLUMNS])
+        panel = bottom.add_subplot(rows, min(len(parameters), _COLUMNS), index + 1)
         title = name.replace("_", " ").capitalize() if name == "power" else LABELS.get(name, name)
         if name in _IN_DECIBELS:
             values, title = _decibels(values), f"{title} (dB)"
@@ -83,7 +83,7 @@ def _beams(panel: Axes, channel: np.ndarray, hints: Sequence[Sequence[int] | Non
         powers.append(np.fft.fftshift((abs(np.fft.fft(rows, steps)) ** 2).mean(0)))
     _map(panel, np.array(powers), np.fft.fftshift(np.fft.fftfreq(steps, 0.5)))
     title = f"Power of the {('receive', 'transmit')[side]} beams"
-    panel.set(title=title, ylabel="Phase step between antennas (half turns)")
+    panel.set(title=title, ylabel="Half turns per antenna")
 
 
 def _delays(panel: Axes, channel: np.ndarray, frequencies: np.ndarray) -> None:
@@ -130,7 +130,7 @@ def _errors(
     if truth is not None:
         error = _decibels(mean(abs(channel - truth) ** 2) / unit)
         panel.plot(error, ".-", color="#0072B2", linewidth=0.7, markersize=3, label="True error")
-    panel.set(xlabel="Block", ylabel="dB over the mean power", xlim=(-0.5, len(channel) - 0.5))
+    panel.set(xlabel="Block", ylabel="dB over mean power", xlim=(-0.5, len(channel) - 0.5))
     panel.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     panel.grid(alpha=0.3)
 

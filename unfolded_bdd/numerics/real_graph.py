@@ -51,11 +51,8 @@ def _holds_pair(values: Any) -> bool:
 
 
 def _pair(value: Any) -> Pair:
-    return (
-        value
-        if isinstance(value, Pair)
-        else Pair(value, torch.zeros_like(value) if isinstance(value, Tensor) else 0)
-    )
+    zero: Any = torch.zeros_like(value) if isinstance(value, Tensor) else 0
+    return value if isinstance(value, Pair) else Pair(value, zero)
 
 
 def _split(value: Any) -> Any:
@@ -129,7 +126,7 @@ def _wide_product(first: Pair, second: Pair) -> Pair:
 
 
 def _solve(matrix: Pair, columns: Pair) -> Any:
-    """Small systems by Gauss-Jordan elimination. Ours are positive definite, so need no pivoting."""
+    """Small systems by Gauss-Jordan elimination. Ours are positive definite: no pivoting."""
     size = matrix.real.shape[-1]
     if size > _SMALL_SYSTEM:
         return _through_complex(torch.linalg.solve_ex, matrix, columns)

@@ -67,6 +67,17 @@ class _Real(nn.Module):
         return RealGraph(self.traced).run(*flat, enable_io_processing=False)
 
 
+@torch.no_grad()
+def real_program(
+    tracker: Tracker, function: Callable[..., Any], example: tuple
+) -> torch.export.ExportedProgram:
+    """`function(tracker, *example)` on `flatten`ed arguments and results."""
+    function(tracker, *example)  # fills the caches of constants with real tensors
+    inputs = tuple(x.clone() for x in flatten(example))
+    program = torch.export.export(_Flat(tracker, function, example), inputs)
+    return torch.export.export(_Real(program.module(check_guards=False)), inputs)
+
+
 def build_package(
     tracker: Tracker,
     function: Callable[..., Any],
@@ -74,18 +85,15 @@ def build_package(
     path: Path,
     metadata: dict[str, str] | None = None,
 ) -> None:
-    """Write `function(tracker, *example)`, with the weights as constants, to a .pt2 file."""
+    """Write the `real_program`, with the weights as constants, to a .pt2 file."""
     import torch._inductor  # slow to import
 
     with torch.no_grad(), warnings.catch_warnings(), _quiet():
         warnings.simplefilter("ignore")
-        function(tracker, *example)  # fills the caches of constants with real tensors
-        inputs = tuple(x.clone() for x in flatten(example))
-        program = torch.export.export(_Flat(tracker, function, example), inputs)
-        program = torch.export.export(_Real(program.module(check_guards=False)), inputs)
-        settings = {"aot_inductor.metadata": metadata or {}}
         torch._inductor.aoti_compile_and_package(
-            program, package_path=str(path), inductor_configs=settings
+            real_program(tracker, function, example),
+            package_path=str(path),
+            inductor_configs={"aot_inductor.metadata": metadata or {}},
         )
 
 

@@ -27,17 +27,27 @@ def pseudo_inverse(pilots: Tensor) -> tuple[Tensor, Tensor]:
     return solver, (solver * pilots.mT).real.sum((2, 3))
 
 
+def seen_part(channel: Tensor, probe: Probe) -> tuple[Tensor, Tensor]:
+    """`channel` along the block's pilots, and the share [trial] of all directions that they span."""
+    solver, rank = pseudo_inverse(probe.pilots)
+    observed = probe.observed()
+    return channel @ probe.pilots @ solver * per_trial(observed), observed * rank.amax(
+        1
+    ) / solver.shape[3]
+
+
 def unseen_error(channel: Tensor, probe: Probe, noise: Tensor) -> Tensor:
     """[trial]: the least error of `channel` if the pilots never change, in the probe's unit.
 
     The directions that they leave out hold their share of the power, and what the estimate lacks
     of that is error. A small lack is mostly the scatter of that share, and is discounted.
     """
-    solver, rank = pseudo_inverse(probe.pilots)
-    entries = probe.samples.clamp_min(1) * (solver.shape[3] / solver.shape[2])
-    found = energy(channel * probe.present[..., None, None] - probe.sounded(channel) @ solver)
-    share = (1 - noise).clamp_min(0) * (1 - rank.amax(1) / solver.shape[3]).clamp_min(0) + TINY
-    return share * (1 - found / (entries * share)).clamp_min(0) ** 3
+    seen, share = seen_part(channel, probe)
+    unseen = (1 - noise).clamp_min(0) * (1 - share).clamp_min(0) + TINY
+    return (
+        unseen
+        * (1 - energy(channel - seen) / (channel.shape[1:].numel() * unseen)).clamp_min(0) ** 3
+    )
 
 
 def toward_least_squares(channel: Tensor, probe: Probe, noise: Tensor) -> tuple[Tensor, Tensor]:

@@ -20,6 +20,7 @@ from unfolded_bdd.numerics.trees import surely, update
 _FORGETTING = 0.07  # per block, of the record
 _RATE, _WARM_UP = 0.03, 2.0  # of the running means, which forget an unsynchronised start
 _STEP, _COHERENT = 3.0, 0.7  # a block this many times the held one, and this alike, is a gain step
+_CHANCE, _FORETOLD = 0.35, 0.6  # slopes of new blocks on the past; random phases give about 0.25
 _NOISIEST = 1e6  # told noise over the received amplitude, so that products of it are finite
 
 
@@ -31,11 +32,19 @@ class Held(NamedTuple):
     channels: Tensor
     counts: Tensor  # [trial, subcarrier]: blocks in those averages
     record: Tensor  # [trial, 4, 4]: running products of their errors on new blocks, and of zero's
+    # [trial, 2, 3]: for the first two, the running product with new blocks in two parts, and energy.
+    coherence: Tensor
     unit: Tensor  # the amplitude in which the record is kept; 0 before any block
     samples: Tensor  # its running count
     noise: Tensor  # the last observed block's variance, in that unit
     rounds: Tensor  # pilots that have been sent, per antenna
     gap: Tensor  # blocks that were missing since
+
+    def coherent(self) -> Tensor:
+        """From 0 to 1: whether the past has foretold new blocks, up to a steady turn."""
+        slopes = self.coherence[..., :2].square().sum(2).sqrt() / (self.coherence[..., 2] + TINY)
+        share = (slopes.amax(1) - _CHANCE) / (_FORETOLD - _CHANCE)
+        return share.clamp(0, 1).maximum(self.samples == 0)
 
 
 def nothing_held(probe: Probe) -> Held:
@@ -43,7 +52,7 @@ def nothing_held(probe: Probe) -> Held:
     zero, (trials, *sizes, _) = torch.zeros_like(probe.gain), probe.received.shape
     channels = probe.received.new_zeros(trials, 3, *sizes, probe.pilots.shape[2])
     counts, record = zero.new_zeros(probe.present.shape), zero.new_zeros(trials, 4, 4)
-    return Held(channels, counts, record, *[zero] * 5)
+    return Held(channels, counts, record, zero.new_zeros(trials, 2, 3), *[zero] * 5)
 
 
 def hold(held: Held, channel: Tensor, probe: Probe, noise_std: Tensor, cycling: Tensor) -> Held:
@@ -71,6 +80,10 @@ def hold(held: Held, channel: Tensor, probe: Probe, noise_std: Tensor, cycling: 
     flat = torch.view_as_real(errors).flatten(2)
     kept, added = recall * (before / unit).square(), tested * (probe.gain / unit).square()
     record = kept[:, None, None] * held.record + added[:, None, None] * (flat @ flat.mT)
+    guesses = expected[:, :2].flatten(2)
+    products = torch.view_as_real(torch.linalg.vecdot(guesses, probe.received.flatten(1)[:, None]))
+    products = torch.cat([products, abs2(guesses).sum(2, keepdim=True)], 2)
+    coherence = kept[:, None, None] * held.coherence + added[:, None, None] * products
     samples = recall * held.samples + tested * probe.samples
 
     solver, rank = pseudo_inverse(probe.pilots)
@@ -83,7 +96,17 @@ def hold(held: Held, channel: Tensor, probe: Probe, noise_std: Tensor, cycling: 
     channels = torch.cat([channel[:, None], moved], 1) * gain[:, None]
     counts = counts + probe.present * complete
     noise = (noise_std / probe.amplitude * (probe.gain / unit)).clamp(max=_NOISIEST).square()
-    new = Held(channels, counts, record, unit, samples, noise, held.rounds + count / tx, 0 * unit)
+    new = Held(
+        channels,
+        counts,
+        record,
+        coherence,
+        unit,
+        samples,
+        noise,
+        held.rounds + count / tx,
+        0 * unit,
+    )
     return update(observed, new, idle)
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_bdd.frontend.capture import holding, synchronise
 from unfolded_bdd.frontend.capture.alignment import ruler_of
-from unfolded_bdd.frontend.capture.fitting import toward_least_squares, unseen_error
+from unfolded_bdd.frontend.capture.fitting import seen_part, toward_least_squares, unseen_error
 from unfolded_bdd.frontend.capture.holding import Held
 from unfolded_bdd.frontend.capture.method import Method
 from unfolded_bdd.frontend.capture.mixing import mix
@@ -67,6 +67,10 @@ def track_mended(
     if method.remedies.cycles and pattern is not None:
         held = holding.hold(held or holding.nothing_held(probe), channel, probe, noise_std, cycling)
         channel, variance = mix(held, channel, variance, cycling)
+        doubt = (1 - held.coherent()).maximum(
+            synchroniser.turned() if synchroniser else 0 * held.gap
+        )
+        channel, variance = _without_guesses(channel, variance, probe, held, cycling * doubt)
         variance = _with_unseen(variance, channel, probe, noise_std, pattern.fixed())
     if shown is not None:
         channel, variance = _fit_signal(method, channel, variance, probe, shown, noise_std)
@@ -90,6 +94,22 @@ def _without(inputs: Inputs, rotation: Tensor, gain: Tensor) -> Inputs:
     told = inputs.noise_std
     told = None if told is None else told / like_trials(gain, told)
     return inputs._replace(received=received.view(inputs.received.shape), noise_std=told)
+
+
+def _without_guesses(
+    channel: Tensor, variance: Tensor, probe: Probe, held: Held, doubt: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Fade what the block has not sounded, by the `doubt` that its phase is still right.
+
+    The parts of a cycle are never seen together. If each block has a phase of its own, then aligning
+    every part with its own past leaves the phases between the parts unknown.
+    """
+    if surely(doubt == 0):
+        return channel, variance
+    seen, share = seen_part(channel, probe)
+    power = (held.record[:, 3, 3] / held.samples.clamp_min(1) - held.noise).clamp_min(0)
+    unseen = per_trial(power * (1 - share) * held.unit.square()) + per_trial(share) * variance
+    return channel + per_trial(doubt) * (seen - channel), variance.lerp(unseen, per_trial(doubt))
 
 
 def _with_unseen(

@@ -65,6 +65,10 @@ class Synchroniser(NamedTuple):
     levels: Tensor  # [trial, 3]: ln of the last block's gain, its running mean, and blocks in that
     began: Tensor  # [trial]: 1 if the last block was the first to be turned or delayed
 
+    def turned(self) -> Tensor:
+        """1 where the phase is being removed."""
+        return _turned(self.jitter, self.odds)
+
 
 def unsynchronised(probe: Probe) -> Synchroniser:
     """Before any block."""
@@ -150,7 +154,7 @@ def find_offsets(
     )
     levels = torch.stack([level, mean, count], 1)
     new = old._replace(offsets=offsets, jitter=judged, odds=odds, levels=levels)
-    began = turned * (1 - _turned(old.jitter, old.odds))
+    began = turned * (1 - old.turned())
     usable = (size > TINY) & (probe.samples >= _FEWEST_SAMPLES) & ~guessed
     sent = (old.pilots + pilots * probe.present).clamp(max=tx)
     return update(usable, new, old)._replace(pilots=sent, began=began * usable)
@@ -168,7 +172,7 @@ def with_reference(
     size = energy(channel) + TINY
     lacking = variance.detach().flatten(1).sum(1) / probe.gain / probe.gain
     reference = channel * per_trial(size.rsqrt()).to(channel.dtype)
-    turned, delayed = _turned(old.jitter, old.odds), old.jitter.removed[:, 1]
+    turned, delayed = old.turned(), old.jitter.removed[:, 1]
     if not surely(turned == 0):
         products = torch.linalg.vecdot(old.reference.flatten(2), reference.flatten(2))[..., None]
         timing = alignment.refine_timing(products, products[..., 0].abs(), 0 * turned, ruler)

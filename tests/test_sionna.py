@@ -1,0 +1,132 @@
+"""`TrackingEstimator` in Sionna's receivers."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+import torch
+from sionna.phy import nr, ofdm
+from support import execute, multipath, normal
+
+from unfolded_bdd import InputError
+from unfolded_bdd.sionna import TrackingEstimator
+from unfolded_bdd.sionna.despreading import despreader, interpolator
+
+
+def kronecker(precision=None):
+    grid = ofdm.ResourceGrid(
+        14, 56, 30e3, 2, 2, num_guard_carriers=(3, 4), dc_null=True, pilot_pattern="kronecker",
+        pilot_ofdm_symbol_indices=[2, 11], precision=precision,
+    )  # fmt: skip
+    return grid, ofdm.LSChannelEstimator(grid, "lin", precision=precision)
+
+
+def pusch(layers, length, additional):
+    config = nr.PUSCHConfig(num_antenna_ports=layers, num_layers=layers)
+    config.dmrs.length, config.dmrs.additional_position = length, additional
+    grid = nr.PUSCHTransmitter(config).resource_grid
+    return grid, nr.PUSCHLSChannelEstimator(grid, length, additional, 2, "lin")
+
+
+GRIDS = {
+    "kronecker": kronecker,
+    "pusch": lambda: pusch(1, 1, 0),
+    "code-multiplexed": lambda: pusch(4, 2, 1),
+}
+
+
+def slots(grid, count, no, independent=False, dtype=torch.cfloat):
+    """Each slot's y, and its channel on the effective subcarriers."""
+    rng, streams = np.random.default_rng(0), (grid.num_tx, grid.num_streams_per_tx)
+
+    def draw(symbols):
+        H = multipath(rng, np.arange(grid.fft_size), (4,), streams, symbols, 2, 8, 0.003, 0.02)
+        return torch.from_numpy(H).to(dtype).permute(0, 3, 4, 1, 2).unflatten(2, streams)[:, None]
+
+    data = torch.from_numpy(normal(rng, 2, *streams, grid.num_data_symbols)).to(dtype)
+    x = ofdm.ResourceGridMapper(grid, precision=grid.precision)(data)[:, None, None]
+    for h in [draw(14) for _ in range(count)] if independent else draw(14 * count).split(14, -2):
+        y = (h * x).sum((3, 4))
+        noise = torch.from_numpy(normal(rng, *y.shape)).to(dtype) * no.sqrt()[..., None, None]
+        yield y + noise, h[..., grid.effective_subcarrier_ind]
+
+
+def errors_db(estimators, stream, no):
+    errors = [[(x(y, no)[0] - h).abs().square().mean() for x in estimators] for y, h in stream]
+    return 10 * torch.tensor(errors).log10()
+
+
+@pytest.mark.parametrize("kind", GRIDS)
+def test_it_gains_from_a_channel_that_continues(kind):
+    (grid, theirs), no = GRIDS[kind](), torch.tensor(0.3)
+    errors = errors_db([TrackingEstimator(grid), theirs], slots(grid, 12, no), no)
+    ours, least_squares = errors[8:].mean(0)
+    assert ours < min(least_squares - 5, errors[0, 0] - 1.5)
+
+
+@pytest.mark.parametrize("kind", GRIDS)
+@pytest.mark.parametrize("no", [0.3, 1e-3])
+def test_independent_slots_are_no_worse_than_least_squares(kind, no):
+    (grid, theirs), no = GRIDS[kind](), torch.tensor(no)
+    errors = errors_db([TrackingEstimator(grid), theirs], slots(grid, 8, no, True), no)
+    assert (errors[:, 0] - errors[:, 1]).mean() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("precision", "dtype"), [("single", torch.cfloat), ("double", torch.cdouble)]
+)
+def test_shapes_precision_noise_per_antenna_and_reset(precision, dtype):
+    (grid, theirs), no = kronecker(precision), torch.tensor([0.1, 0.2, 0.1, 0.4]).expand(2, 1, 4)
+    estimator, stream = TrackingEstimator(grid, precision), list(slots(grid, 4, no, dtype=dtype))
+    assert isinstance(estimator, ofdm.BaseChannelEstimator)
+    results = [estimator(y, no) for y, _ in stream]
+    (h_hat, err_var), (y, h) = results[-1], stream[-1]
+    assert h_hat.shape == err_var.shape == theirs(y, no)[0].shape
+    assert (h_hat.dtype, err_var.dtype) == (dtype, dtype.to_real())
+    assert 0.4 < err_var.mean() / (h_hat - h).abs().square().mean() < 2.5
+
+    for wrong, cause in (
+        ((y[:1], 0.1), r"call reset\(\)"),
+        ((y[..., 1:], 0.1), "y must"),
+        ((y, -1.0), "no must"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            estimator(*wrong)
+    estimator.reset()
+    torch.testing.assert_close(estimator(stream[0][0], no), results[0])
+
+
+def test_staggered_pilots_are_interpolated_and_equal_ones_refused():
+    pilots, band = np.zeros((1, 4, 9), complex), np.arange(9)
+    pilots[0, 0, ::4], pilots[0, 3, ::2] = 1j, -1
+    found = despreader(pilots, 0, band)
+    estimates = ((pilots[0] * (2 + band)).ravel()[found.places] * found.weights).sum(2)
+    np.testing.assert_allclose(estimates @ interpolator(found.frequencies, band).T, [2 + band] * 2)
+    with pytest.raises(InputError, match="cannot be told"):
+        despreader(pilots.repeat(2, 0), 0, band)
+
+
+def test_the_link_runs_all_receivers(command, tmp_path):
+    small = "snr_db=[-20,30] drops=1 slots=2 warm_up=1 covariance_drops=3 resource_blocks=1"
+    command(
+        "evaluate",
+        "experiment=link",
+        "output_dir=out",
+        *(f"scenarios.link.{x}" for x in small.split()),
+    )
+    results = json.loads((tmp_path / "out/summary.json").read_text())["studies"]["link"]["results"]
+    assert [entry["errors"] for entry in results if "errors" in entry] == [2] * 4 + [0] * 4
+
+
+def test_the_package_imports_without_sionna(tmp_path):
+    program = """
+import sys
+sys.modules["sionna"] = None
+import unfolded_bdd, unfolded_bdd.evaluation.sweep
+try:
+    import unfolded_bdd.sionna
+except ImportError as error:
+    print(error)
+"""
+    assert "needs Sionna" in execute([sys.executable, "-c", program], tmp_path)
