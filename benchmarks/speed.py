@@ -24,7 +24,11 @@ from unfolded_bdd.frontend.tracker import Tracker
 LAYERS = 8
 TURN = 10  # blocks
 BASELINE, FLOOR, COMPILED = "baseline (NumPy)", "floor", "unfolded compiled"
-QUICK = (FLOOR, COMPILED)  # timed on the whole sequence in every turn, for a steady p99
+QUICK = (
+    FLOOR,
+    COMPILED,
+    "adaptive compiled",
+)  # timed on the whole sequence in every turn, for a steady p99
 
 
 def stream(tracker: Tracker, batch: Batch) -> Iterator[torch.Tensor]:
@@ -96,21 +100,24 @@ def start_up(trials: int) -> float:
 def main() -> None:
     """Print the compile times, then one table for each batch size and kind of pilots."""
     torch.set_num_threads(1)
-    for trials, cache in ((1, "an empty cache"), (1, "a filled cache"), (50, "batch 1 cached")):
+    for trials, cache in ((1, "an empty cache"), (1, "a filled cache")):
         with ProcessPoolExecutor(1, get_context("spawn")) as process:
             seconds = process.submit(start_up, trials).result()
-        print(f"Compiling for batch {trials}, new process, {cache}: {seconds:.0f} s", flush=True)
+        print(f"Compiling for batch {trials}, new process, {cache}: {seconds:.1f} s", flush=True)
 
     trackers = {
         COMPILED: load_tracker("unfolded", compile=True),
         "unfolded eager": load_tracker("unfolded"),
+        "element eager": load_tracker("unfolded", extrinsic="element"),
+        "adaptive compiled": load_tracker("adaptive", compile=True),
         **{name: load_tracker(name) for name in ("bdd_vamp_em", "adaptive", "sbl")},
     }
     rows: dict[str, Callable[[Batch], Iterator[Any]]] = {BASELINE: baseline, FLOOR: floor}
     rows |= {name: partial(stream, tracker) for name, tracker in trackers.items()}
     for fixed, trials in product((False, True), (1, 50)):
         batch = simulate(trials, fixed_pilots=fixed)
-        list(islice(rows[COMPILED](batch), 2))  # loads the graph
+        for name in QUICK:
+            list(islice(rows[name](batch), 2))  # loads the graph
         table = measure(rows, batch)
         table["x faster than baseline"] = table["median us"][BASELINE] / table["median us"]
         table["x floor"] = table["median us"] / table["median us"][FLOOR]

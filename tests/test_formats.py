@@ -7,7 +7,7 @@ import pytest
 import torch
 from support import ROOT, relative
 
-from unfolded_bdd import InputError, load_state, load_tracker
+from unfolded_bdd import InputError, load_state, load_tracker, save_state
 from unfolded_bdd.io.checkpoints import CHECKPOINT_VERSION, shipped_checkpoint
 from unfolded_bdd.io.states import STATE_VERSION
 
@@ -18,10 +18,8 @@ FIXTURES = ROOT / "tests/fixtures"
 @pytest.mark.parametrize("version", range(1, max(CHECKPOINT_VERSION, STATE_VERSION) + 1))
 def test_old_checkpoints_and_states_continue_as_they_did(method, version):
     folder = FIXTURES / f"v{version}"
-    tracker, block = (
-        load_tracker(method, folder / f"{method}.ckpt"),
-        np.load(folder / "next_block.npz"),
-    )
+    tracker = load_tracker(method, FIXTURES / "v1" / f"{method}.ckpt")  # checkpoints are version 1
+    block = np.load(folder / "next_block.npz")
     estimate, _ = tracker.step(block["Y"], block["P"], load_state(folder / f"{method}.state"), 0.1)
     assert relative(estimate.channel, block[method]) < 1e-3
 
@@ -36,8 +34,28 @@ def test_old_wideband_checkpoints_and_states_continue_as_they_did(version):
 
 
 @pytest.mark.parametrize("method", ["unfolded", "adaptive", "wideband"])
-def test_shipped_checkpoints_are_small_plain_and_hold_their_recipe(method):
-    path = shipped_checkpoint(method)
+def test_a_state_of_version_1_forecasts_and_is_saved_anew(method, tmp_path):
+    hints = {"rx_array": [2, 2]} if method == "wideband" else {}
+    tracker, state = load_tracker(method, **hints), load_state(FIXTURES / "v1" / f"{method}.state")
+    save_state(tmp_path / "state", state)
+    forecast = tracker.predict(state, 2)
+    torch.testing.assert_close(tracker.predict(load_state(tmp_path / "state"), 2), forecast)
+    assert forecast.channel.any()
+
+
+def test_a_state_of_version_2_keeps_the_forecasters_past():
+    folder = FIXTURES / "v2"
+    tracker = load_tracker("wideband", folder / "wideband.ckpt", rx_array=[2, 2])
+    forecast = tracker.predict(load_state(folder / "wideband.state"), 2)
+    assert relative(forecast.channel, np.load(folder / "wideband_forecast.npy")) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("unfolded", {}), ("unfolded", {"extrinsic": "element"}), ("adaptive", {}), ("wideband", {})],
+)
+def test_shipped_checkpoints_are_small_plain_and_hold_their_recipe(method, options):
+    path = shipped_checkpoint(method, options)
     checkpoint = torch.load(path, weights_only=True)
     assert path.stat().st_size < 2**20
     assert (checkpoint["config"]["model"]["method"], checkpoint["seed"]) == (method, 0)

@@ -14,7 +14,7 @@ _OVERSAMPLING, _FEWEST_STEPS = 4, 64  # of their axes
 _WIDEST_BAND, _MOST_DELAYS = 1024, 1024  # subcarriers and delays that are drawn
 _SHORTEST_SPAN = 16  # delay resolutions
 _HERTZ = 100  # a spacing over this is taken to be in Hz
-_COLUMNS = 4  # of the parameters' panels
+_COLUMNS = 5  # of the parameters' panels
 _IN_DECIBELS = ("power", "noise_var")
 
 
@@ -73,7 +73,7 @@ def _worth_showing(parameters: Mapping[str, np.ndarray]) -> dict[str, np.ndarray
 
 def _beams(panel: Axes, channel: np.ndarray, hints: Sequence[Sequence[int] | None]) -> None:
     """Along the longest axis of the larger array."""
-    side = int(channel.shape[3] >= channel.shape[2])
+    side = int(channel.shape[3] > channel.shape[2])
     shape = tuple(hints[side] or channel.shape[2 + side : 3 + side])
     steps = max(_OVERSAMPLING * max(shape), _FEWEST_STEPS)
     powers = []

@@ -16,18 +16,20 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tr
     if isinstance(tree, tuple):
         parts = [map_tensors(function, *group) for group in zip(tree, *others, strict=True)]
         return cast(Tree, tree._make(parts) if hasattr(tree, "_make") else tuple(parts))
-    if isinstance(tree, dict):
-        parts = [map_tensors(function, tree[key], *(x[key] for x in others)) for key in tree]
-        return cast(Tree, dict(zip(tree, parts, strict=True)))
     return tree
 
 
 def leaves(tree: Any) -> list[Tensor]:
-    """The tensors of `tree`, in the order in which `map_tensors` meets them."""
-    if isinstance(tree, Tensor):
-        return [tree]
-    parts = tree.values() if isinstance(tree, dict) else tree if isinstance(tree, tuple) else ()
-    return [leaf for part in parts for leaf in leaves(part)]
+    """The tensors of nested tuples and dicts, in order."""
+    found = []
+    for part in (
+        tree.values() if isinstance(tree, dict) else tree if isinstance(tree, tuple) else ()
+    ):
+        if isinstance(part, (tuple, dict)):
+            found += leaves(part)
+        elif isinstance(part, Tensor):
+            found.append(part)
+    return found
 
 
 def surely(flags: Tensor) -> bool:

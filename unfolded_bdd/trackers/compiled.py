@@ -5,8 +5,9 @@ import os
 import subprocess
 import tempfile
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
+from itertools import starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,10 +16,11 @@ from torch import Tensor
 
 from unfolded_bdd.frontend.capture.mending import Mended, track_mended
 from unfolded_bdd.frontend.capture.pattern import Pattern
+from unfolded_bdd.frontend.capture.probe import Probe
 from unfolded_bdd.frontend.inputs import Inputs
 from unfolded_bdd.frontend.records import Estimate, State
 from unfolded_bdd.frontend.tracker import Tracker
-from unfolded_bdd.trackers.graphs import build_package, flatten, load_package, obstacle, unflatten
+from unfolded_bdd.trackers.graphs import build_package, flatten, load_package, obstacle, unflattener
 
 Result = tuple[Estimate, State, Mended]
 
@@ -33,7 +35,7 @@ def compile_tracker(tracker: Tracker) -> None:
 
 class _Graph(NamedTuple):
     run: Callable[..., Sequence[Tensor]]
-    like: Result
+    unflatten: Callable[[Iterator[Tensor]], Result]
     weights: Sequence[
         tuple[Tensor, Tensor]
     ]  # each of the tracker's, and a copy of what was compiled
@@ -58,15 +60,16 @@ class Compiled:
         state: State | None,
         carried: Mended,
         pattern: Pattern | None,
-        *eager: Any,
+        probe: Probe | None,
+        shown: Tensor | None,
     ) -> Result:
         wanted = tracker.options.synchronise, tracker.remedies.cycles
         ready = state is not None and state.started and wanted == tuple(map(bool, carried))
         if not ready or tracker.training or inputs.wants_gradient():
-            return track_mended(tracker, inputs, state, carried, pattern, *eager)
+            return track_mended(tracker, inputs, state, carried, pattern, probe, shown)
         assert state is not None
         bare = State(state.method, state.shape, True, state.level, state.memory)
-        example = inputs, bare, carried, pattern if any(wanted) else None
+        example = inputs, bare, carried, pattern if any(wanted) else None, None, shown
         received, told = inputs.received, inputs.noise_std is not None
         kind = (
             received.shape,
@@ -74,17 +77,18 @@ class Compiled:
             received.dtype,
             received.device,
             told,
+            shown is None,
             inputs.subcarriers,
         )
         graph = self.graphs.get(kind)
-        if graph is None or not all(torch.equal(*pair) for pair in graph.weights):
+        if graph is None or not all(starmap(torch.equal, graph.weights)):
             try:
                 graph = self.graphs[kind] = _graph_for(tracker, example, kind)
             except (RuntimeError, OSError, subprocess.SubprocessError) as error:
                 tracker.compiled = None
                 _run_eagerly(f"compiling failed: {str(error).strip().splitlines()[:1]}")
-                return track_mended(tracker, inputs, state, carried, pattern, *eager)
-        return unflatten(graph.like, graph.run(*flatten(example)))
+                return track_mended(tracker, inputs, state, carried, pattern, probe, shown)
+        return graph.unflatten(iter(graph.run(*flatten(example))))
 
 
 def _block(tracker: Tracker, *arguments: Any) -> Result:
@@ -107,7 +111,7 @@ def _graph_for(tracker: Tracker, example: tuple, kind: tuple) -> _Graph:
             build_package(tracker, _block, example, Path(own) / path.name)
             (Path(own) / path.name).replace(path)
     with torch.no_grad():
-        return _Graph(load_package(path), _block(tracker, *example), weights)
+        return _Graph(load_package(path), unflattener(_block(tracker, *example)), weights)
 
 
 def _cache_folder() -> Path:

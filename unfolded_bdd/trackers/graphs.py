@@ -6,6 +6,7 @@ import shutil
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,13 @@ from torch import Tensor, fx, nn
 
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.numerics.real_graph import RealGraph
-from unfolded_bdd.numerics.trees import Tree, leaves, map_tensors
+from unfolded_bdd.numerics.trees import leaves
 from unfolded_bdd.trackers.adaptive import AdaptiveOptions
 from unfolded_bdd.trackers.bdd_vamp_em import UnfoldedOptions
+
+_TRUSTING = {
+    "cpp.vec_isa_ok": True
+}  # of the CPU's flags, which saves seconds of trial compilations
 
 
 def obstacle(tracker: Tracker) -> str | None:
@@ -36,16 +41,25 @@ def obstacle(tracker: Tracker) -> str | None:
 
 def flatten(tree: Any) -> list[Tensor]:
     """Contiguous, with a complex tensor as real and imaginary parts along a last axis."""
-    dense = (leaf.contiguous() for leaf in leaves(tree))
-    return [torch.view_as_real(x.resolve_conj()) if x.is_complex() else x for x in dense]
+    return [
+        (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).contiguous()
+        for x in leaves(tree)
+    ]
 
 
-def unflatten(like: Tree, flat: Sequence[Tensor]) -> Tree:
-    """The inverse of `flatten`, for a tree of the structure of `like`."""
-    tensors = iter(flat)
-    return map_tensors(
-        lambda x: torch.view_as_complex(next(tensors)) if x.is_complex() else next(tensors), like
-    )
+def unflattener(like: Any) -> Callable[[Iterator[Tensor]], Any]:
+    """The inverse of `flatten` for trees `like` this one. It is worked out once, for speed."""
+    if isinstance(like, Tensor):
+        return (lambda flat: torch.view_as_complex(next(flat))) if like.is_complex() else next
+    if not leaves(like):
+        return lambda _: like
+    if isinstance(like, dict):
+        keys, values = tuple(like), unflattener(tuple(like.values()))
+        return lambda flat: dict(zip(keys, values(flat), strict=True))
+    make, parts = getattr(like, "_make", tuple), [unflattener(part) for part in like]
+    if set(parts) == {next}:
+        return lambda flat: make(islice(flat, len(parts)))
+    return lambda flat: make([part(flat) for part in parts])
 
 
 class _Flat(nn.Module):
@@ -54,7 +68,7 @@ class _Flat(nn.Module):
         self.tracker, self.function, self.example = tracker, function, example
 
     def forward(self, *flat: Tensor) -> tuple[Tensor, ...]:
-        result = self.function(self.tracker, *unflatten(self.example, flat))
+        result = self.function(self.tracker, *unflattener(self.example)(iter(flat)))
         return tuple(x.clone() for x in flatten(result))  # so that no output is also an input
 
 
@@ -93,7 +107,7 @@ def build_package(
         torch._inductor.aoti_compile_and_package(
             real_program(tracker, function, example),
             package_path=str(path),
-            inductor_configs={"aot_inductor.metadata": metadata or {}},
+            inductor_configs={"aot_inductor.metadata": metadata or {}, **_TRUSTING},
         )
 
 
@@ -112,4 +126,5 @@ def load_package(path: Path) -> Callable[..., Sequence[Tensor]]:
     """What `build_package` wrote."""
     import torch._inductor
 
-    return torch._inductor.aoti_load_package(str(path))
+    with torch._inductor.config.patch(_TRUSTING):
+        return torch._inductor.aoti_load_package(str(path))

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from unfolded_bdd.frontend.capture.probe import TINY, Probe, energy, per_trial
 from unfolded_bdd.inference.gaussian import factorise
+from unfolded_bdd.numerics.trees import surely
 
 # A residual counts as explained up to this many times the noise, plus as many standard deviations.
 _MARGIN, _DEVIATIONS = 1.2, 1.0
@@ -28,7 +29,7 @@ def pseudo_inverse(pilots: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def seen_part(channel: Tensor, probe: Probe) -> tuple[Tensor, Tensor]:
-    """`channel` along the block's pilots, and the share [trial] of all directions that they span."""
+    """`channel` along the block's pilots, and the share [trial] of directions that they span."""
     solver, rank = pseudo_inverse(probe.pilots)
     observed = probe.observed()
     return channel @ probe.pilots @ solver * per_trial(observed), observed * rank.amax(
@@ -61,7 +62,7 @@ def toward_least_squares(channel: Tensor, probe: Probe, noise: Tensor) -> tuple[
     excess = (
         power - noise * (_MARGIN + _DEVIATIONS * probe.samples.clamp_min(1).rsqrt())
     ).clamp_min(0)
-    if not excess.any():
+    if surely(excess == 0):
         return torch.zeros_like(channel), excess
     ridge = (noise / (excess + TINY)).clamp(max=_LARGEST_RIDGE)
     correction = residual @ inverse(probe.pilots, ridge) * per_trial(excess > 0)

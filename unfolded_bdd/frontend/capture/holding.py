@@ -32,7 +32,7 @@ class Held(NamedTuple):
     channels: Tensor
     counts: Tensor  # [trial, subcarrier]: blocks in those averages
     record: Tensor  # [trial, 4, 4]: running products of their errors on new blocks, and of zero's
-    # [trial, 2, 3]: for the first two, the running product with new blocks in two parts, and energy.
+    # [trial, 2, 3]: for the first two, the running complex product with new blocks, and energy.
     coherence: Tensor
     unit: Tensor  # the amplitude in which the record is kept; 0 before any block
     samples: Tensor  # its running count

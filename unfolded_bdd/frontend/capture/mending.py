@@ -40,7 +40,7 @@ def track_mended(
 ) -> tuple[Estimate, State, Mended]:
     """If the noise is unknown, `shown` is what the meter has shown of it.
 
-    Without `shown`, no result depends on a branch on the data, so this can be exported as a graph.
+    No estimate depends on a branch on the data, so this can be exported as a graph.
     """
     synchroniser, held = carried
     if not (method.options.synchronise or method.remedies.cycles or shown is not None):
@@ -101,7 +101,7 @@ def _without_guesses(
 ) -> tuple[Tensor, Tensor]:
     """Fade what the block has not sounded, by the `doubt` that its phase is still right.
 
-    The parts of a cycle are never seen together. If each block has a phase of its own, then aligning
+    The parts of a cycle are never seen together. If each block has a phase of its own, aligning
     every part with its own past leaves the phases between the parts unknown.
     """
     if surely(doubt == 0):

@@ -33,7 +33,7 @@ def track_capture(method: Method, inputs: Inputs, state: State | None) -> Step:
                 shown = None if seen.reading is None else watch.noise.maximum(seen.reading.cautious)
         capture = capture._replace(watch=watch._replace(wait=watch.wait - 1))
     carried, pattern = Mended(*capture[1:]), capture.watch.pattern if capture.watch else None
-    run = method.compiled if method.compiled and shown is None else track_mended
+    run = method.compiled or track_mended
     estimate, state, carried = run(method, inputs, state, carried, pattern, probe, shown)
     capture = Capture(capture.watch, *carried)
     if probe is not None:
