@@ -11,9 +11,9 @@ from unfolded_bdd.io.files import writing
 _STYLES = {
     "unfolded": ("#D55E00", "o", "-"),
     "adaptive": ("#AA0055", "*", "-"),
-    "wideband": ("#D55E00", "o", "-"),
-    "element": ("#332288", "h", "-"),
-    "element_untrained": ("#88CCEE", "h", "-."),
+    "wideband": ("#332288", "D", "-"),
+    "element": ("#117733", "h", "-"),
+    "element_untrained": ("#CC79A7", "h", "-."),
     "untrained": ("#999933", "d", "-."),
     "sionna_own": ("#009E73", "^", "--"),
     "sionna_lmmse": ("#0072B2", "s", "-"),

@@ -78,8 +78,11 @@ def record(meter: Meter, probe: Probe) -> Meter:
     return meter._replace(recent=(newest, *meter.recent[:-1]), time=time)
 
 
-def inspect(meter: Meter, probe: Probe, due: Tensor) -> Meter:
-    """Add a block to the other views, in the trials where that is `due`."""
+def inspect(meter: Meter, probe: Probe, due: Tensor, beams: bool) -> Meter:
+    """Add a block to the other views, in the trials where that is `due`.
+
+    The view over `beams` is blind to an interferer from one direction, and would contradict it.
+    """
     rows = (~probe.present).to(torch.uint8).argsort(dim=1, stable=True)[:, :_SUBCARRIERS]
     present = probe.present.gather(1, rows)
 
@@ -104,7 +107,7 @@ def inspect(meter: Meter, probe: Probe, due: Tensor) -> Meter:
     if values.shape[1] >= width:
         snapshots = _thinned(values.flatten(2)).unfold(1, width, width // 2).flatten(1, 2)
         new = new._replace(band=_add_snapshots(meter.band, snapshots, 1 / _OVERLAP))
-    if count >= tx and rx * tx >= _FEWEST_BEAMS:
+    if beams and count >= tx and rx * tx >= _FEWEST_BEAMS:
         even = strengths[:, 0] > 1 - _SAME
         beams = abs2(torch.fft.fft2(values, norm="ortho")).sum(1).flatten(1) * even[:, None]
         total, snapshots = (_BEAM_RECALL * x for x in meter.beams)

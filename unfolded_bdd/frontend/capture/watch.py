@@ -80,7 +80,7 @@ def look(old: Watch, probe: Probe, told: Tensor | None) -> Seen:
         highest = (told * probe.present).amax(1).maximum(_TOLD_RECALL * watch.told)
         watch = watch._replace(told=highest)
     if (told is not None or complete) and due.any():
-        meter = metering.inspect(meter, probe, due)
+        meter = metering.inspect(meter, probe, due, beams=told is None)
         reading = metering.read(meter, watch.amplitude, probe.samples)
         watch = update(due, _judge(watch, reading, told is not None), watch)
     watch = update(seen, watch._replace(meter=meter), old)
