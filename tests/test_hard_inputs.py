@@ -83,7 +83,8 @@ def test_the_same_without_the_noise_variance(method, kind):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("method", ["unfolded", "adaptive", "wideband"])
 def test_training_stays_finite(method, kind):
-    tracker = load_tracker(method).train()
+    filter_only = {"history": 0} if method == "wideband" else {}
+    tracker = load_tracker(method, **filter_only).train()
     for weight, fresh in zip(
         tracker.parameters(), build_tracker(method, {}).parameters(), strict=True
     ):

@@ -129,8 +129,9 @@ def test_a_forecast_beats_holding_at_first_and_fades_to_zero_as_its_variance_gro
     assert errors[gap].max() < 1.3
     assert abs(estimate.channel[:, 89]).mean() < 0.01
     assert errors[-1] < 2 * errors[19]
-    for blocks, least in ((slice(20, 24), 1 / 3), (slice(24, 40), 1 / 3), (slice(40, 90), 0.5)):
-        assert least < variance_ratio(estimate, H, blocks) < 2
+    # A few exact rays are easier to forecast than the clusters of training.
+    for blocks, most in ((slice(20, 24), 3), (slice(24, 40), 3), (slice(40, 90), 2)):
+        assert 0.5 < variance_ratio(estimate, H, blocks) < most
 
 
 @pytest.mark.parametrize("pattern", ["full", "hopping"])

@@ -4,7 +4,7 @@ output_dir: outputs/evaluate/link
 methods: []
 scenarios:
   link:
-    snr_db: [-5.5, -4.75, -4, -3.25, -2.5, -1.75, -1, 0]
+    snr_db: [-5.5, -4.75, -4, -3.25, -2.5, -1.75, -1, 0, 1]
     model: C
     speed_kmh: 30
     rx_array: [2, 4, 2]

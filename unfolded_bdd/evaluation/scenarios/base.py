@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -29,6 +29,7 @@ class Outcome(NamedTuple):
 class Scenario:
     """Its fields are its config keys."""
 
+    swept: ClassVar[str]  # the field that lists the points
     seed: int = 1
     checkpoint: str | None = None  # of `wideband`
 
@@ -56,7 +57,8 @@ class Scenario:
 
     def identity(self, point: Point) -> str:
         """See `Job`."""
-        return digest([type(self).__name__, asdict(self), point], [self.weights()])
+        settings = {key: value for key, value in asdict(self).items() if key != self.swept}
+        return digest([type(self).__name__, settings, point], [self.weights()])
 
     def result(self, point: Point) -> dict[str, Any]:
         """What is saved of a point."""

@@ -45,6 +45,7 @@ _CREDIT = (
 class Csi4cast(Scenario):
     """From 16 noisy blocks, the next 4. Like the published networks, ours is not told the SNR."""
 
+    swept = "models"
     models: Sequence[str] = MODELS
     samples: int = 540  # per model; the 54 conditions take turns
     known_noise: bool = False

@@ -32,7 +32,8 @@ _SEARCH_DROPS = 4  # on which the order of Sionna's LMMSE estimator is chosen
 class Link(Scenario):
     """One user and layer. All receivers and SNRs see the same channels, bits and noise."""
 
-    snr_db: Sequence[float] = (-5, -4, -3, -2, -1, 0)  # per antenna and resource element
+    swept = "snr_db"
+    snr_db: Sequence[float] = (-4, -3, -2, -1, 0, 1)  # per antenna and resource element
     model: str = "C"
     speed_kmh: float = 30
     rx_array: Sequence[int] = (2, 4, 2)

@@ -25,6 +25,7 @@ _NAMES = {"hold": "stale estimate", "wideband": "forecast", "true_channel": "tru
 class Precoding(Scenario):
     """Users of one port sound the uplink, and are served `ahead` blocks later by reciprocity."""
 
+    swept = "speeds_kmh"
     speeds_kmh: Sequence[float] = (3, 15, 30, 60, 100)
     model: str = "C"
     users: int = 4

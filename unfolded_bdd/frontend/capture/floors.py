@@ -17,12 +17,12 @@ from unfolded_bdd.numerics.planes import abs2
 _FLOOR_WIDTH = 4  # eigenvalues that must be alike; those of a noiseless channel fall steeply
 _FEWEST = 6  # snapshots per dimension, for a floor; half as many give a bound
 _SLACK, _SCATTER = 1.1, 2.5  # on a ratio of eigenvalues: always, and per root of size / snapshots
-# A floor must come with more than a first-order autoregression, which has one without any noise.
+# Over time, a floor must come with more than the paper's drift, which has one without any noise.
 # Chance alone adds a log-likelihood of 1 per further coefficient.
 _STRUCTURE, _LEAST_GAIN = 3, 0.02
 _ROUNDING = 1e-6  # of the largest eigenvalue
 _QUANTILES = 0.1, 0.4  # of the beams' powers: a channel that counts as sparse leaves these empty
-_PEAKED = 1.5  # mean power over the floor, for a signal to stand out
+_PEAKED = 1.4  # mean power over the floor, for a signal to stand out
 DECADES, STEPS = (-6, 1), 57  # of the noise variances that `mode_likelihood` tries
 _BOUND, _SURE = 2.0, 4.0  # drops in log-likelihood
 _FAR = 3  # factor on the variance that must be ruled out below a figure
@@ -35,7 +35,7 @@ class Floor(NamedTuple):
     figure: Tensor
 
 
-def of_covariance(gram: Tensor, snapshots: Tensor) -> Floor:
+def of_covariance(gram: Tensor, snapshots: Tensor, over_time: bool = True) -> Floor:
     """From the sum [trial, n, n] of that many `snapshots` of adjacent blocks or subcarriers."""
     size = gram.shape[1]
     values, vectors = torch.linalg.eigh(gram)
@@ -48,6 +48,8 @@ def of_covariance(gram: Tensor, snapshots: Tensor) -> Floor:
     # The smallest eigenvalues of a sample lie under the true ones (Marchenko and Pastur).
     bound = values[:, 0] / (snapshots * (1 - scatter).square())
     figure = values[:, :_FLOOR_WIDTH].mean(1) / (snapshots * (1 - scatter))
+    if not over_time:
+        structured = values.mean(1) > _PEAKED * snapshots * figure
     return Floor(
         _where(snapshots >= size * _FEWEST / 2, bound),
         _where(flat & structured & (snapshots >= size * _FEWEST), figure),

@@ -109,9 +109,9 @@ def inspect(meter: Meter, probe: Probe, due: Tensor, beams: bool) -> Meter:
         new = new._replace(band=_add_snapshots(meter.band, snapshots, 1 / _OVERLAP))
     if beams and count >= tx and rx * tx >= _FEWEST_BEAMS:
         even = strengths[:, 0] > 1 - _SAME
-        beams = abs2(torch.fft.fft2(values, norm="ortho")).sum(1).flatten(1) * even[:, None]
+        energies = abs2(torch.fft.fft2(values, norm="ortho")).sum(1).flatten(1) * even[:, None]
         total, snapshots = (_BEAM_RECALL * x for x in meter.beams)
-        new = new._replace(beams=Sum(total + beams, snapshots + present.sum(1) * even))
+        new = new._replace(beams=Sum(total + energies, snapshots + present.sum(1) * even))
     return update(due, new, meter)
 
 
@@ -121,7 +121,9 @@ def read(meter: Meter, amplitude: Tensor, samples: Tensor) -> Reading:
     `amplitude` is the usual one of a received sample, of which a block has this many `samples`.
     """
     views = [floors.of_modes(meter.likelihood)]
-    views += [floors.of_covariance(*view) for view in (meter.time, meter.band) if view[1].any()]
+    views += [
+        floors.of_covariance(*x, x is meter.time) for x in (meter.time, meter.band) if x[1].any()
+    ]
     sure = len(views)
     if meter.beams.snapshots.any():
         views.append(floors.of_beams(*meter.beams))
