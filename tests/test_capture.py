@@ -189,6 +189,11 @@ def test_interference_gets_one_warning_and_the_larger_figure(method):
     assert gap > 1 if method == "kf_ml" else gap < 0.5
 
 
+def test_many_clean_streams_get_no_warning():
+    batch = simulate(200, seed=3, blocks=24)
+    assert not warned(load_tracker("unfolded", layers=1), batch.Y, batch.P, batch.noise_var)[1]
+
+
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.filterwarnings("ignore:.*more noise than")
 def test_any_capture_is_within_a_decibel_of_a_ridge_estimate(seed):

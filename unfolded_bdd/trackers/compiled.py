@@ -110,8 +110,10 @@ def _graph_for(tracker: Tracker, example: tuple, kind: tuple) -> _Graph:
         with tempfile.TemporaryDirectory(dir=folder) as own:
             build_package(tracker, _block, example, Path(own) / path.name)
             (Path(own) / path.name).replace(path)
+    run = load_package(path)
+    run(*flatten(example))  # an operation that AOTInductor cannot call fails only now
     with torch.no_grad():
-        return _Graph(load_package(path), unflattener(_block(tracker, *example)), weights)
+        return _Graph(run, unflattener(_block(tracker, *example)), weights)
 
 
 def _cache_folder() -> Path:

@@ -25,6 +25,7 @@ _QUANTILES = 0.1, 0.4  # of the beams' powers: a channel that counts as sparse l
 _PEAKED = 1.4  # mean power over the floor, for a signal to stand out
 DECADES, STEPS = (-6, 1), 57  # of the noise variances that `mode_likelihood` tries
 _BOUND, _SURE = 2.0, 4.0  # drops in log-likelihood
+_UNTOLD = 11.0  # the drop that rules out a told variance: at 4, one clean stream in 200 fails
 _FAR = 3  # factor on the variance that must be ruled out below a figure
 
 
@@ -85,14 +86,15 @@ def mode_likelihood(energies: Tensor, strengths: Tensor) -> Tensor:
     return -(expected.log() + energies[..., None, :] / expected).sum(-1)
 
 
-def of_modes(likelihood: Tensor) -> Floor:
-    """From the sum of `mode_likelihood` over blocks."""
+def of_modes(likelihood: Tensor, told: Tensor) -> Floor:
+    """From the sum of `mode_likelihood` over blocks, and the `told` variance [trial] or 0."""
     tried = variances(likelihood)
     best, index = likelihood.max(1)
     drop = best[:, None] - likelihood
     bound = (tried * (drop < _BOUND)).amax(1)
     lower = tried < tried[index, None] / _FAR
     sure = ((drop > _SURE) | ~lower).all(1)
+    sure = sure & ((drop > _UNTOLD) | (tried > told[:, None])).all(1)
     return Floor(_where(bound < tried[-1], bound), _where(sure & lower.any(1), tried[index]))
 
 

@@ -115,12 +115,13 @@ def inspect(meter: Meter, probe: Probe, due: Tensor, beams: bool) -> Meter:
     return update(due, new, meter)
 
 
-def read(meter: Meter, amplitude: Tensor, samples: Tensor) -> Reading:
+def read(meter: Meter, amplitude: Tensor, samples: Tensor, told: Tensor) -> Reading:
     """The lowest figure of any view, unless another view's bound contradicts it.
 
     `amplitude` is the usual one of a received sample, of which a block has this many `samples`.
+    `told` is the noise that the caller has given, as an amplitude, or 0.
     """
-    views = [floors.of_modes(meter.likelihood)]
+    views = [floors.of_modes(meter.likelihood, (told / meter.unit).square())]
     views += [
         floors.of_covariance(*x, x is meter.time) for x in (meter.time, meter.band) if x[1].any()
     ]

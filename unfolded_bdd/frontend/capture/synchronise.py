@@ -46,10 +46,10 @@ class Offsets(NamedTuple):
 
     def reported(self, ruler: Ruler) -> dict[str, Tensor]:
         """As `parameters`."""
-        named = {"phase_offset": self.phase, "gain_offset_db": _DB_PER_NEPER * self.gain}
+        named = {"phase_offset": self.phase.clone(), "gain_offset_db": _DB_PER_NEPER * self.gain}
         if len(ruler.slopes) > 1:
             named["timing_offset"] = self.delay / ruler.spacing
-        chains = self.turns.unbind(1) if self.turns.shape[1] > 1 else ()
+        chains = self.turns.clone().unbind(1) if self.turns.shape[1] > 1 else ()
         return named | {f"quarter_turns_{chain}": turns for chain, turns in enumerate(chains)}
 
 

@@ -81,7 +81,9 @@ def look(old: Watch, probe: Probe, told: Tensor | None) -> Seen:
         watch = watch._replace(told=highest)
     if (told is not None or complete) and due.any():
         meter = metering.inspect(meter, probe, due, beams=told is None)
-        reading = metering.read(meter, watch.amplitude, probe.samples)
+        reading = metering.read(
+            meter, watch.amplitude, probe.samples, watch.told * (told is not None)
+        )
         watch = update(due, _judge(watch, reading, told is not None), watch)
     watch = update(seen, watch._replace(meter=meter), old)
     return Seen(watch, torch.where(jumped, ratio, 1), old.noise, reading)
