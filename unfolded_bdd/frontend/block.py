@@ -62,7 +62,7 @@ class Block(NamedTuple, Generic[Pilots]):
 
 
 def sounding_of(inputs: Inputs, sent: Tensor, pilots: Pilots) -> Sounding[Pilots]:
-    """With strides that the shapes alone decide, as a compiled graph needs."""
+    """The block as planes, with the `sent` pilots and their preparation."""
     received, noise_std, truth = inputs.received, inputs.noise_std, inputs.truth
     return Sounding(
         as_planes(received.contiguous()),

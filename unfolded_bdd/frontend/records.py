@@ -32,6 +32,10 @@ class Call(NamedTuple):
     pilots: int
     told: bool  # the noise variance was given
 
+    def band_size(self) -> int:
+        """The number of subcarriers, which is 1 without that axis."""
+        return 1 if self.subcarriers is None else len(self.subcarriers)
+
 
 class Capture(NamedTuple):
     """What `capture/` carries from block to block. A part is None until it is needed."""

@@ -34,7 +34,7 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
     no_forecast: ClassVar[str] = ""  # the reason, for a method that cannot forecast
     folds_subcarriers: ClassVar[bool] = False  # `arrange` makes each a trial of its own
     remedies = Remedies()
-    compiled: Callable[..., Any] | None = None
+    compiled: Callable[..., Any] | None = None  # see trackers/compiled.py
     anchor: Tensor
 
     def __init__(self, options: OwnOptions) -> None:
@@ -161,8 +161,8 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
     ) -> tuple[Estimate, State[Memory]]:
         if state is not None:
             state = self.fit_state(state, inputs)
-            if state.call and len(state.call.subcarriers or "1") != len(call.subcarriers or "1"):
-                state = state._replace(capture=Capture())
+            if state.call and state.call.band_size() != call.band_size():
+                state = state._replace(capture=Capture())  # the same rows, as other trials
         estimate, state = track_capture(self, inputs, state)
         return estimate, state._replace(call=call)
 
@@ -180,7 +180,7 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
     def _look_ahead(self, state: State[Memory], blocks: int) -> list[Estimate]:
         assert state.call is not None
         call, like, (rows, rx, tx) = state.call, state.level.scale, state.shape[:3]
-        band = () if call.subcarriers is None else (len(call.subcarriers),)
+        band = () if call.subcarriers is None else (call.band_size(),)
         lead = rows // math.prod(band if self.folds_subcarriers else ()), *band
         nothing = Inputs(
             like.new_zeros(*lead, rx, call.pilots, dtype=like.dtype.to_complex()),

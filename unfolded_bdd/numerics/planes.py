@@ -1,4 +1,4 @@
-"""Complex arrays stored as a real and an imaginary plane, which `torch.compile` can fuse.
+"""Complex arrays stored as a real and an imaginary plane, which the compiler can fuse.
 
 The tensors of the VAMP layers have four axes, [trial, rx, plane, tx]. A complex quantity has 2
 planes; a real one has 1; anything shared along an axis has length 1 there and broadcasts.
