@@ -135,9 +135,10 @@ class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
             lead,
             self.options.oversampling,
         )
-        mean = torch.lerp(to_planes(beams.mean @ pilots.synthesis), sparse.mean, weight)
+        own = beams.mean @ pilots.synthesis
+        mean = torch.lerp(to_planes(own), sparse.mean, weight)
         mean = temper(mean, measurement, block.repeated)
-        variance = torch.lerp(_variance(block, beams), trial_mean(sparse.variance), weight.detach())
+        variance = _variance(block, beams, own).lerp(trial_mean(sparse.variance), weight.detach())
         noise = None
         if sparse.evidence is not None:
             # At low SNR the beam filter can pass noise off as innovation; the BDD stack cannot.
@@ -151,8 +152,8 @@ class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
         return Update(mean, variance, memory, parameters, sparse.iterations + _BEAM_STEPS, noise)
 
 
-def _variance(block: Block[_Pilots], beams: Filtered) -> Tensor:
-    """The beam filter's mean error variance.
+def _variance(block: Block[_Pilots], beams: Filtered, mean: Tensor) -> Tensor:
+    """The error variance of the beam filter, whose estimate is `mean` in DFT beams.
 
     Overlapping beams err in opposite ways, so their variances add up to too much. When the pilots
     sound all antennas evenly the sum is known: the noise, for each degree of freedom of the fit.
@@ -163,7 +164,7 @@ def _variance(block: Block[_Pilots], beams: Filtered) -> Tensor:
     # Through a gap, the power that the forecast has lost is error too.
     power = trial_mean(beams.memory.averages.power) + _EXACT
     faded = (trial_mean(beams.memory.backlog) / power).clamp(max=1).sqrt()
-    lost = block.level.power - trial_mean(abs2(beams.mean @ block.pilots.synthesis))
+    lost = block.level.power - trial_mean(abs2(mean))
     summed = summed.maximum((faded * lost).detach())
     return summed.lerp(summed.minimum(exact / block.pilots.rank[..., None]), even * block.observed)
 

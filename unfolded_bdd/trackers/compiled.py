@@ -36,9 +36,7 @@ def compile_tracker(tracker: Tracker) -> None:
 class _Graph(NamedTuple):
     run: Callable[..., Sequence[Tensor]]
     unflatten: Callable[[Iterator[Tensor]], Result]
-    weights: Sequence[
-        tuple[Tensor, Tensor]
-    ]  # each of the tracker's, and a copy of what was compiled
+    weights: Sequence[tuple[Tensor, Tensor]]  # the tracker's, each with its value when compiled
 
 
 class Compiled:

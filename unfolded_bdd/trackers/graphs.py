@@ -19,9 +19,7 @@ from unfolded_bdd.numerics.trees import leaves
 from unfolded_bdd.trackers.adaptive import AdaptiveOptions
 from unfolded_bdd.trackers.bdd_vamp_em import UnfoldedOptions
 
-_TRUSTING = {
-    "cpp.vec_isa_ok": True
-}  # of the CPU's flags, which saves seconds of trial compilations
+_TRUSTING = {"cpp.vec_isa_ok": True}  # of the CPU's flags: it saves seconds of trial compilations
 
 
 def obstacle(tracker: Tracker) -> str | None:

@@ -32,9 +32,8 @@ def seen_part(channel: Tensor, probe: Probe) -> tuple[Tensor, Tensor]:
     """`channel` along the block's pilots, and the share [trial] of directions that they span."""
     solver, rank = pseudo_inverse(probe.pilots)
     observed = probe.observed()
-    return channel @ probe.pilots @ solver * per_trial(observed), observed * rank.amax(
-        1
-    ) / solver.shape[3]
+    share = observed * rank.amax(1) / solver.shape[3]
+    return channel @ probe.pilots @ solver * per_trial(observed), share
 
 
 def unseen_error(channel: Tensor, probe: Probe, noise: Tensor) -> Tensor:

@@ -45,11 +45,11 @@ def track_mended(
     synchroniser, held = carried
     if not (method.options.synchronise or method.remedies.cycles or shown is not None):
         return *method.track_as_given(inputs, state), Mended(None, None)
-    probe, ruler = probe or probe_of(inputs.with_band()), ruler_of(inputs)
+    probe = probe or probe_of(inputs.with_band())
     cycling = pattern.apart() if pattern else torch.zeros_like(probe.observed())
     rotation = None
     if method.options.synchronise:
-        synchroniser = synchroniser or synchronise.unsynchronised(probe)
+        synchroniser, ruler = synchroniser or synchronise.unsynchronised(probe), ruler_of(inputs)
         if not surely(probe.samples == 0):
             noise_std = _noise_std(inputs, probe, state)
             synchroniser = synchronise.find_offsets(synchroniser, probe, noise_std, cycling, ruler)

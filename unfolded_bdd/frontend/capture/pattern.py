@@ -26,7 +26,7 @@ class Pattern(NamedTuple):
         return (self.turns[:, 2] == self.turns[:, 1]) & (self.turns[:, 1] > 0)
 
     def cycling(self) -> Tensor:
-        """Whether they have done so too often for chance."""
+        """Whether they have been `apart` too often for chance."""
         return self.turns[:, 0] > _CYCLING * (self.turns[:, 1] + _CYCLE_DOUBT)
 
 

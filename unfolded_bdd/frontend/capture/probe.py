@@ -52,7 +52,7 @@ def probe_of(inputs: Inputs) -> Probe:
     shared = pilots.shape[1] == 1
     used = present.any(1, keepdim=True) if shared else present
     received, amplitude = _at_unit_power(received, peaks, present, received.shape[2:].numel())
-    pilots, length = _at_unit_length(pilots, lengths, used)
+    pilots, length = _at_unit_power(pilots, lengths, used, pilots.shape[-1])
     samples = (present.sum(1) * received.shape[2:].numel()).to(amplitude.dtype)
     return Probe(received, pilots, present, samples, amplitude, amplitude / length)
 
@@ -74,10 +74,6 @@ def like_trials(values: Tensor, other: Tensor) -> Tensor:
 
 def _peaks(values: Tensor) -> Tensor:
     return torch.view_as_real(values).abs().flatten(2).amax(2)
-
-
-def _at_unit_length(pilots: Tensor, peaks: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-    return _at_unit_power(pilots, peaks, used, pilots.shape[-1])
 
 
 def _at_unit_power(values: Tensor, peaks: Tensor, used: Tensor, size: int) -> tuple[Tensor, Tensor]:
