@@ -14,6 +14,13 @@ from unfolded_bdd.io.states import STATE_VERSION
 FIXTURES = ROOT / "tests/fixtures"
 
 
+def assert_continues(estimate, expected, version):
+    """A migrated state may differ by a quarter of the error variance, which would add 1 dB."""
+    if version == STATE_VERSION:
+        assert relative(estimate.channel, expected) < 1e-3
+    assert np.mean(abs(estimate.channel - expected) ** 2) < estimate.error_variance.mean() / 4
+
+
 @pytest.mark.parametrize("method", ["unfolded", "adaptive"])
 @pytest.mark.parametrize("version", range(1, max(CHECKPOINT_VERSION, STATE_VERSION) + 1))
 def test_old_checkpoints_and_states_continue_as_they_did(method, version):
@@ -21,7 +28,7 @@ def test_old_checkpoints_and_states_continue_as_they_did(method, version):
     tracker = load_tracker(method, FIXTURES / "v1" / f"{method}.ckpt")  # checkpoints are version 1
     block = np.load(folder / "next_block.npz")
     estimate, _ = tracker.step(block["Y"], block["P"], load_state(folder / f"{method}.state"), 0.1)
-    assert relative(estimate.channel, block[method]) < 1e-3
+    assert_continues(estimate, block[method], version)
 
 
 @pytest.mark.parametrize("version", range(1, max(CHECKPOINT_VERSION, STATE_VERSION) + 1))
@@ -30,7 +37,7 @@ def test_old_wideband_checkpoints_and_states_continue_as_they_did(version):
     block = dict(np.load(folder / "wideband_next_block.npz"))
     expected, state = block.pop("expected"), load_state(folder / "wideband.state")
     tracker = load_tracker("wideband", folder / "wideband.ckpt", rx_array=[2, 2])
-    assert relative(tracker.step(**block, state=state)[0].channel, expected) < 1e-3
+    assert_continues(tracker.step(**block, state=state)[0], expected, version)
 
 
 @pytest.mark.parametrize("method", ["unfolded", "adaptive", "wideband"])
