@@ -5,13 +5,11 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import minimize
 from support import late_error_db, multipath, noisy, normal, relative, simulate
 
 from unfolded_bdd import load_tracker
 from unfolded_bdd.channel.impairments import Jitter, unsynchronise
 from unfolded_bdd.channel.pilots import cycling_pilots, draw_pilots, sounded_subcarriers
-from unfolded_bdd.frontend.capture import floors, mixing
 from unfolded_bdd.trackers.registry import METHODS
 
 BAND, BOTH = np.arange(24.0), ["adaptive", "wideband"]
@@ -101,6 +99,65 @@ def test_a_synchronised_channel_loses_nothing(doppler, snr_db, paths, pattern):
     assert on < off + 0.2
 
 
+@pytest.mark.parametrize("doppler", [0.03, 0.08])
+def test_a_stream_sounded_in_every_fifth_slot_passes_as_synchronised(doppler):
+    rng, missing = np.random.default_rng(11), np.arange(80) % 5 > 0
+    H = multipath(rng, BAND, (8,), (1,), 80, 3, paths=4, doppler=doppler)
+    Y, noise_var = noisy(rng, H, 10)
+    on, off = (
+        load_tracker("wideband", synchronise=flag)(
+            Y, None, noise_var, subcarriers=BAND, missing=missing
+        ).channel
+        for flag in (True, False)
+    )
+    assert late_error_db(on, H, 40) < late_error_db(off, H, 40) + 0.2
+
+
+@pytest.mark.parametrize("method", BOTH)
+def test_forecasts_keep_their_scale_while_synchronisation_engages(method):
+    rng, tracker, state = np.random.default_rng(12), load_tracker(method), None
+    H = 1e-4 * jittered(
+        rng, multipath(rng, BAND, (4,), (2,), 12, doppler=0.002), (180, 0, 0, False)
+    )
+    engaged = False
+    for block in H[0] + 1e-5 * normal(rng, *H.shape[1:]):
+        estimate, state = tracker.step(block, None, state, 1e-10, subcarriers=BAND)
+        forecast = tracker.predict(state, 1)
+        engaged |= bool(estimate.parameters["phase_offset"].any())
+        if engaged:
+            assert 3e-9 < np.mean(abs(forecast.channel) ** 2) < 2e-8
+        assert forecast.error_variance.mean() < 2e-8
+    assert estimate.parameters["phase_offset"].all()
+
+
+@pytest.mark.parametrize("chain", range(3))
+def test_a_chain_that_turns_once_is_reported_and_spoils_no_forecast(chain):
+    rng, tracker = np.random.default_rng(13), load_tracker("wideband")
+    H = multipath(rng, BAND, (3,), (1,), 36, doppler=0.01)
+    signs = np.where((np.arange(36)[:, None] >= 30) & (np.arange(3) == chain), -1, 1)[
+        :, None, :, None
+    ]
+    Y, noise_var = noisy(rng, H, 15)
+    clean, turned = (tracker(x, None, noise_var, subcarriers=BAND, ahead=1) for x in (Y, Y * signs))
+    assert relative(turned.channel * signs, clean.channel) < 0.01
+    for other in range(3):
+        assert turned.parameters[f"quarter_turns_{other}"][0, 29:31].tolist() == [
+            0,
+            2 * (other == chain),
+        ]
+
+
+def test_a_subcarrier_that_is_never_sounded_does_not_prolong_the_start(monkeypatch):
+    rng, tracker, starts = np.random.default_rng(14), load_tracker("unfolded", layers=1), []
+    Y, begin = normal(rng, 6, 3, 2, 2), tracker.begin
+    monkeypatch.setattr(tracker, "begin", lambda block: starts.append(1) or begin(block))
+    counts = []
+    for blocks in (1, 6):
+        tracker(Y[:blocks], subcarriers=BAND[:3], missing=(np.arange(3) == 1)[None, None])
+        counts.append(len(starts) - sum(counts))
+    assert counts[0] == counts[1]
+
+
 def cycle(kind, blocks, tx, count):
     if kind != "shifts":
         return cycling_pilots(blocks, tx, count, kind == "beams") / tx**0.5
@@ -128,6 +185,15 @@ def test_cycling_pilots_match_holding_and_know_their_error(method, kind, count, 
     estimate = load_tracker(method)(Y, P, noise_var)
     assert late_error_db(estimate.channel, H, 20) < late_error_db(held(Y, P), H, 20) + 1
     assert 0.5 < variance_ratio(estimate, H, 20) < 2
+
+
+def test_a_change_from_fresh_to_cycling_pilots_is_soon_followed():
+    rng = np.random.default_rng(15)
+    H, P = flat(rng, 4, 16, 190, 2, paths=30, doppler=0.002), cycle("antennas", 190, 16, 4)
+    P[:150] = draw_pilots(rng, (150,), 16, 4) / 4
+    Y, noise_var = noisy(rng, H @ P, 15)
+    found = load_tracker("adaptive")(Y, P, noise_var).channel
+    assert late_error_db(found, H, 175) < late_error_db(held(Y, P), H, 175) + 1
 
 
 def test_unfolded_warns_once_of_a_cycle_and_names_the_remedy():
@@ -212,28 +278,6 @@ def test_any_capture_is_within_a_decibel_of_a_ridge_estimate(seed):
     for method in BOTH:
         found = load_tracker(method)(Y, P[:, None], noise_var, subcarriers=band).channel
         assert late_error_db(found, H) < late_error_db(ridge, H) + 1
-
-
-def test_the_floor_of_a_covariance_is_the_noise_and_a_noiseless_one_has_none():
-    rng = np.random.default_rng(10)
-    slow = normal(rng, 4000, 3) @ np.exp(2j * np.pi * np.outer([-0.05, 0, 0.04], np.arange(8)))
-    snapshots = torch.from_numpy(
-        np.stack([slow + 0.3 * normal(rng, 4000, 8), normal(rng, 4000, 8)])
-    )
-    noisy_one, white = floors.of_covariance(
-        snapshots.mH @ snapshots, torch.full((2,), 4000.0)
-    ).figure
-    assert float(noisy_one) == pytest.approx(0.09, rel=0.08)
-    assert white.isinf()
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_the_best_mix_equals_scipys(seed):
-    errors = np.random.default_rng(seed).normal(size=(3, 4)) + 1
-    record, simplex = errors @ errors.T, {"type": "eq", "fun": lambda w: w.sum() - 1}
-    best = minimize(lambda w: w @ record @ w, [1, 0, 0], bounds=[(0, 1)] * 3, constraints=simplex)
-    weights = mixing._best_mix(torch.from_numpy(record)[None])[0].numpy()
-    assert weights @ record @ weights == pytest.approx(best.fun, rel=1e-3)
 
 
 def test_the_simulators_impairments_have_their_stated_sizes():

@@ -9,6 +9,7 @@ from support import ROOT, relative
 
 from unfolded_bdd import InputError, load_state, load_tracker, save_state
 from unfolded_bdd.io.checkpoints import CHECKPOINT_VERSION, shipped_checkpoint
+from unfolded_bdd.io.state_names import STORED_NAMES
 from unfolded_bdd.io.states import STATE_VERSION
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -36,7 +37,9 @@ def test_old_wideband_checkpoints_and_states_continue_as_they_did(version):
     folder = FIXTURES / f"v{version}"
     block = dict(np.load(folder / "wideband_next_block.npz"))
     expected, state = block.pop("expected"), load_state(folder / "wideband.state")
-    tracker = load_tracker("wideband", folder / "wideband.ckpt", rx_array=[2, 2])
+    tracker = load_tracker(
+        "wideband", FIXTURES / f"v{min(version, 2)}/wideband.ckpt", rx_array=[2, 2]
+    )
     assert_continues(tracker.step(**block, state=state)[0], expected, version)
 
 
@@ -97,3 +100,29 @@ def test_unusable_archives_are_refused(name, change, cause, tmp_path, monkeypatc
     with pytest.raises(InputError, match=cause):
         load_state(name) if name.endswith("state") else load_tracker("unfolded", name)
     assert os.listdir() == [name]
+
+
+@pytest.mark.filterwarnings("ignore:.*more noise than")
+@pytest.mark.parametrize("version", range(2, STATE_VERSION + 1))
+@pytest.mark.parametrize(
+    ("name", "method"), [("packets", "wideband"), ("cycle", "adaptive"), ("interferer", "unfolded")]
+)
+def test_states_keep_their_offsets_cycle_and_noise(name, method, version, tmp_path):
+    """Each was saved after 24 blocks; `expected` is how its own release went on."""
+    named = dict(np.load(FIXTURES / f"v{version}" / f"{name}.npz"))
+    Y, P, H, expected = (named.pop(key) for key in ("Y", "P", "H", "expected"))
+    save_state(tmp_path / "state", load_state(FIXTURES / f"v{version}" / f"{name}.state"))
+    weights = FIXTURES / ("v2" if method == "wideband" else "v1") / f"{method}.ckpt"
+    tracker, state, found = load_tracker(method, weights), load_state(tmp_path / "state"), []
+    for block in zip(Y, P, strict=True):
+        estimate, state = tracker.step(*block, state, **named)
+        found.append(estimate.channel)
+    for blocks in (2, 8):
+        ours, theirs = (relative(x[:blocks], H[:blocks]) for x in (found, expected))
+        assert 20 * np.log10(ours / theirs) < 1
+
+
+def test_every_field_of_a_state_has_a_stored_name():
+    for record, names in STORED_NAMES.items():
+        assert set(record._fields) - set(names.values()) <= {"fitted"}
+        assert set(names.values()) <= set(record._fields)

@@ -6,9 +6,8 @@ import torch
 from support import multipath, noisy, normal, relative
 
 from unfolded_bdd import InputError, load_state, load_tracker, save_state
-from unfolded_bdd.frontend.capture.method import Remedies
 from unfolded_bdd.numerics.trees import map_tensors
-from unfolded_bdd.trackers.registry import METHODS
+from unfolded_bdd.trackers.registry import METHODS, option_names
 
 BAND = np.array([-7, -6, -5, -4, -3, -2, 2, 3, 4, 5, 6, 7.0])
 
@@ -32,8 +31,10 @@ def block(call, t):
 
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "wideband"])
 def test_other_trackers_take_each_subcarrier_alone(method, call):
-    tracker = load_tracker(method, synchronise=False)
-    tracker.remedies = Remedies()  # which judge by the whole band
+    # A run that does not settle would amplify the rounding of the band's unit.
+    capped = {"iterations": 30} if "iterations" in option_names(method) else {}
+    tracker = load_tracker(method, synchronise=False, **capped)
+    tracker.holds = tracker.corrects_noise = False  # which judge by the whole band
     short = {key: value[:, :4] if np.ndim(value) > 1 else value for key, value in call.items()}
     whole = tracker(**short)
     for k in (0, 7):

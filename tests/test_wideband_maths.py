@@ -12,6 +12,7 @@ from support import normal, relative
 from unfolded_bdd.channel.three_gpp import Clusters
 from unfolded_bdd.evaluation.yardsticks.clustered import clustered_wiener
 from unfolded_bdd.evaluation.yardsticks.least_squares import interpolate
+from unfolded_bdd.frontend.pilots import decompose_pilots
 from unfolded_bdd.inference.wideband import layers, remainder, space, window
 from unfolded_bdd.inference.wideband.grid import delay_grid
 from unfolded_bdd.numerics import kronecker
@@ -128,15 +129,12 @@ def test_learned_beams_hold_an_off_grid_path_in_one(rng):
 def sounded_window(rng, layout, pilots, present):
     """A window of blocks of noise variance 1/2, newest first, and what they received."""
     received = [normal(rng, len(present[0]), int(np.prod(layout.rx)), p.shape[-1]) for p in pilots]
-    blocks = [
-        window.measure(
-            torch.tensor(y)[None],
-            torch.tensor(p)[None],
-            torch.tensor(2.0 * m).view(1, -1, 1, 1),
-            layout,
-        )
-        for y, p, m in zip(received, pilots, present, strict=True)
-    ]
+    blocks = []
+    for y, p, sent in zip(received, pilots, present, strict=True):
+        own = decompose_pilots(torch.tensor(p)[None])
+        matched = own.match(torch.tensor(y)[None] / own.length)
+        weights = torch.tensor(2.0 * sent).view(1, -1, 1, 1) * own.length**2
+        blocks.append(window.measure(matched, own.spectrum, own.orthogonal[:, :1], weights, layout))
     return reduce(window.push, blocks[::-1], window.empty_window(blocks[-1], len(blocks))), received
 
 

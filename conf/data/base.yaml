@@ -21,6 +21,8 @@ calibration_db: 0  # standard deviations of each antenna's fixed error
 calibration_deg: 0
 sir_db: null  # adds an interferer that the noise variance leaves out
 directional: false  # it comes from one direction, and is not white
+interferers: 1  # that share its power, each from its own direction
+interference_from: 0  # its first block
 train:  # replaces the keys above in the training split
   blocks: 50
   pilots: [12, 16, 24, 32, 32, 48]

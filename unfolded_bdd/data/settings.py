@@ -42,6 +42,8 @@ class DataSettings:
     calibration_deg: Any = 0.0
     sir_db: Any = None  # of an interferer that the noise variance leaves out
     directional: Any = False  # it comes from one direction
+    interferers: int = 1  # that share its power evenly
+    interference_from: int = 0  # its first block
 
     subcarriers: int | str | None = None  # None has no subcarrier axis; "all" is a file's
     rx_array: list[int] | None = None  # if set, it decides rx
@@ -78,8 +80,9 @@ class DataSettings:
             if (shape := getattr(self, f"{name}_array")) is not None:
                 object.__setattr__(self, name, math.prod(array_shape(f"data.{name}_array", shape)))
             require_count(f"data.{name}", getattr(self, name), 1, MAX_SIDE)
-        for name in ("blocks", "pool"):
+        for name in ("blocks", "pool", "interferers"):
             require_count(f"data.{name}", getattr(self, name))
+        require_count("data.interference_from", self.interference_from, 0)
         for name, (low, high) in _RANGES.items():
             for value in _extremes(name, getattr(self, name)):
                 if value is not None or name not in ("activity", "condition", "sir_db"):

@@ -74,7 +74,10 @@ def sound(
         if (sir_db := draw(settings.sir_db, rng)) is not None:
             array = (settings.rx_array or [rx]) if draw(settings.directional, rng) else None
             power = pilots.noise_variance(channel.power, tx, sir_db)
-            received = received + power**0.5 * interference(rng, received.shape, array)
+            jammed = received[settings.interference_from :]
+            for _ in range(settings.interferers):
+                share = power / settings.interferers
+                jammed += share**0.5 * interference(rng, jammed.shape, array)
         received[missing] = 0
         arrays = (a.astype(np.complex64) for a in (received, sent, channel.values))
         rows.append((*arrays, [noise_var], channel.truth, trial, missing))

@@ -1,108 +1,177 @@
-"""One block of one subcarrier: as planes, which the compiler can fuse, and then normalised."""
+"""One block in the tracker's unit. It is normalised here, once, for all later steps."""
 
-import math
-from collections.abc import Mapping
-from functools import lru_cache
-from typing import Generic, NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_bdd.channel.beamspace import dft, to_beams
-from unfolded_bdd.frontend import level as levels
-from unfolded_bdd.frontend.inputs import Inputs
-from unfolded_bdd.frontend.level import Level
-from unfolded_bdd.frontend.noise import assume_noise, noise_in_unit
-from unfolded_bdd.inference.bdd.repetition import fingerprint, repeats
-from unfolded_bdd.numerics.planes import adjoint, as_planes, multiply, real_operator, to_planes
-
-Pilots = TypeVar("Pilots")
-Other = TypeVar("Other")
+from unfolded_bdd.frontend.inputs import Frequencies, Inputs
+from unfolded_bdd.frontend.level import Level, Strength, follow
+from unfolded_bdd.frontend.noise import across_jump, guess_noise, noise_in_unit
+from unfolded_bdd.frontend.pilots import Pilots, per_subcarrier
+from unfolded_bdd.inference.bdd.lmmse import TINY
+from unfolded_bdd.inference.bdd.repetition import repeats
+from unfolded_bdd.numerics.planes import abs2, energy_of
+from unfolded_bdd.numerics.trees import surely
 
 
-class Sounding(NamedTuple, Generic[Pilots]):
-    """A block per antenna and at its physical scale."""
+class Interference(NamedTuple):
+    """What R holds beyond the assumed noise. Variances are per antenna, and [trial, 1, 1, 1]."""
 
-    received: Tensor  # planes [trial, rx, 2, pilot]
-    sent: Tensor  # planes [trial or 1, tx, 2, pilot]
-    pilots: Pilots  # `prepare_pilots` of Phi
-    noise_std: Tensor | None  # [trial]
-    missing: Tensor  # [trial]
-    rx_dft: Tensor  # as a real operator
-    tx_dft: Tensor
-    truth: Tensor | None  # complex beams
+    white: Tensor
+    directional: Tensor
+    nulls: Tensor | None  # [trial, rx, n]: I - nulls nulls^H is R^-1, times R's white variance
 
-    def to_antennas(self, beams: Tensor) -> Tensor:
-        """F_rx Hv F_tx^H, for planes."""
-        return adjoint(multiply(adjoint(multiply(beams, self.tx_dft.mT)), self.rx_dft.mT))
+    def active_nulls(self) -> Tensor | None:
+        """The `nulls`, or None if they are surely 0."""
+        return None if self.nulls is None or surely(self.directional == 0) else self.nulls
 
 
-class Block(NamedTuple, Generic[Pilots]):
-    """What a method sees: received = x Phi + noise, for beams x of about unit power."""
+class Block(NamedTuple):
+    """received = H pilots.matrix + noise, for a channel H of about unit power.
 
-    received: Tensor  # planes [trial, rx, 2, pilot]
-    pilots: Pilots  # `prepare_pilots` of Phi
-    tx: int
-    noise_var: Tensor
-    signal: Tensor  # this block's mean channel power, from its received energy
-    observed: Tensor  # false where the block is missing, or exactly zero
-    silent: Tensor  # true where pilots were sent and exactly zero was received
-    repeated: Tensor  # true where the pilots are those of the last observed block
+    A `row` axis is the subcarrier's for a tracker that takes each alone, and else has length 1.
+    """
+
+    received: Tensor  # complex [trial, subcarrier, rx, pilot]; 0 where it is not present
+    pilots: Pilots
+    subcarriers: Frequencies
+    noise_var: Tensor  # [trial, subcarrier, 1, 1]
+    known_noise: bool  # if not, the tracker's update must carry evidence of the noise
+    present: Tensor  # [trial, subcarrier, 1, 1]: neither missing nor exactly zero
+    shares: Tensor  # the same over its sum along the band
+    samples: Tensor  # [trial, 1, 1, 1]: how many received values are present, or 1 if none is
+    orthogonal: Tensor  # [trial, 1, 1, 1]: some are, and their pilots sound all antennas evenly
+    observed: Tensor  # [trial, row, 1, 1]: any of the row's subcarriers is present
+    silent: Tensor  # per row: pilots were sent and exactly zero was received
+    repeated: Tensor  # per row: the pilots are those of the last observed block
+    jumped: Tensor  # per row: the power has changed abruptly
+    signal: Tensor  # per row: this block's mean channel power, in the unit of `level.scale`
     level: Level  # updated, except that `blocks` leaves this block out
-    truth: Tensor | None  # complex beams at their physical scale, for a genie
-    estimate_noise: bool  # the update must then carry `evidence`
+    unit: Tensor  # [trial, 1, 1, 1]: the physical channel amplitude that counts as 1
+    truth: Tensor | None  # [trial, subcarrier, rx, tx] at its physical scale, for a genie
+    interference: Interference | None
 
-    def with_pilots(self, pilots: Other) -> "Block[Other]":
-        """The block for another method, which prepares its pilots differently."""
-        return cast("Block[Other]", self)._replace(pilots=pilots)
+    def mean(self, values: Tensor) -> Tensor:
+        """Of `values` [trial, subcarrier, 1, 1] over the subcarriers that are present."""
+        return values if self.present.shape[1] == 1 else (values * self.shares).sum(1, keepdim=True)
 
-    def reported(self, parameters: Mapping[str, Tensor], power: Tensor) -> dict[str, Tensor]:
-        """A method's `parameters` for its caller, with its `power` at the physical scale."""
-        return {**parameters, "power": power * self.level.scale.square()}
+    def sound(self, channel: Tensor) -> Tensor:
+        """H P for a `channel` [trial, subcarrier, rx, tx], where the block is present."""
+        if not self.pilots.identity:
+            channel = per_subcarrier(channel, self.pilots.matrix)
+        return channel.detach() * self.present.to(channel.dtype)
+
+    def power_of(self, values: Tensor) -> Tensor:
+        """[trial, 1, 1, 1]: the mean power of `values`, which are 0 where nothing is present."""
+        return abs2(values).sum((1, 2, 3), keepdim=True) / self.samples
+
+    def toward_least_squares(
+        self, channel: Tensor, shrinkage: float, noise_var: Tensor, where: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """H + share (Y - H P) P^+ for pilots with orthogonal columns or rows, and that share.
+
+        As by James and Stein, share = 1 - shrinkage min(1, noise_var / the residual's power).
+        """
+        tx, count = self.pilots.matrix.shape[2:]
+        residual = self.received.detach() - self.sound(channel)
+        share = (
+            1 - shrinkage * (noise_var / (self.power_of(residual) + TINY)).clamp(max=1)
+        ) * where
+        gain = (share * min(tx / count, 1)).to(channel.dtype)
+        return channel + self.pilots.match(residual).detach() * gain, share
+
+    def physical_interference(self) -> Tensor | float:
+        """Its variance in a received sample, as [trial, 1, 1, 1] in float64."""
+        if self.interference is None:
+            return 0.0
+        variance = self.interference.white + self.interference.directional
+        if surely(variance == 0):
+            return 0.0
+        return variance * (_rms(self.pilots.length, self.shares) * self.unit).square()
+
+    def white_noise(self) -> Tensor:
+        """The variance [trial, subcarrier, 1, 1] of noise plus white interference."""
+        return self.noise_var + (0 if self.interference is None else self.interference.white)
+
+    def all_noise(self) -> Tensor:
+        """tr R / rx, as [trial, 1, 1, 1]."""
+        noise_var = self.mean(self.noise_var)
+        return noise_var if self.interference is None else sum(self.interference[:2], noise_var)
 
 
-def sounding_of(inputs: Inputs, sent: Tensor, pilots: Pilots) -> Sounding[Pilots]:
-    """The block as planes, with the `sent` pilots and their preparation."""
-    received, noise_std, truth = inputs.received, inputs.noise_std, inputs.truth
-    return Sounding(
-        as_planes(received.contiguous()),
-        as_planes(sent),
-        pilots,
-        None if noise_std is None else noise_std.contiguous(),
-        inputs.missing.contiguous(),
-        _dft_operator(received.shape[1], received.dtype, received.device),
-        _dft_operator(sent.shape[1], received.dtype, received.device),
-        None if truth is None else to_beams(truth),
+def normalise(
+    inputs: Inputs,
+    pilots: Pilots,
+    level: Level,
+    interference: Interference | None,
+    fade: Tensor | float,
+) -> Block:
+    """Scale a block, and follow its `level`.
+
+    Args:
+        inputs: one block, with a subcarrier axis.
+        pilots: their decomposition.
+        level: after the last block.
+        interference: as the last block had it, which does not count as channel power.
+        fade: the largest change of amplitude that is not a jump.
+    """
+    assert inputs.subcarriers is not None
+    real, size = level.scale.dtype, inputs.received.shape[2:].numel()
+    energy = energy_of(inputs.received.detach()) / size
+    sent = ~inputs.missing[..., None, None] & (pilots.length > 0)
+    present = observed = sent & (energy > 0)
+    count = present.sum(1, keepdim=True, dtype=real)
+    shares, samples = present / count.clamp_min(1), (size * count).clamp_min(1)
+    lengths, mark, doubt = pilots.length, pilots.fingerprint, size**-0.5
+    told = row_told = None if inputs.noise_std is None else inputs.noise_std[..., None, None]
+    if interference is not None and (nulls := interference.active_nulls()) is not None:
+        energy = energy - energy_of(nulls.mH[:, None] @ inputs.received.detach()) / size
+    if level.scale.shape[1] < present.shape[1]:  # the whole band is one row
+        energy, lengths = (energy * shares).sum(1, keepdim=True), _rms(lengths, shares)
+        row_told = None if told is None else _rms(told.double(), shares).to(real)
+        sent, observed = sent.any(1, keepdim=True), count > 0
+        mark, doubt = mark[:, :1], samples.rsqrt()
+    received, length = (torch.where(observed, x, 1).to(real) for x in (energy.sqrt(), lengths))
+    strength = Strength(received, length, observed, doubt)
+
+    if row_told is None:
+        noise_std = guess_noise(level, strength)
+    else:
+        noise_std = torch.where(observed, row_told, level.noise_std)
+    total = noise_std
+    if interference is not None:
+        total = noise_std.hypot(interference.white.sqrt() * level.unit() * strength.pilots)
+    after, signal, jumped = follow(level, strength, total, fade)
+    after = after._replace(
+        noise_std=noise_std, fingerprint=torch.where(observed, mark, level.fingerprint)
     )
-
-
-def normalise(sounding: Sounding[Pilots], level: Level, follow_jumps: bool) -> Block[Pilots]:
-    """Move to receive beams and to the tracker's unit."""
-    received = adjoint(multiply(adjoint(sounding.received), sounding.rx_dft)).contiguous()
-    _, rx, _, count = received.shape
-    sent, length = levels.at_unit_length(sounding.sent.detach())
-    missing, told = sounding.missing.view(-1, 1, 1, 1), sounding.noise_std
-    strength = levels.strength_of(levels.root_mean_square(received), length, missing)
-    level = assume_noise(level, strength, None if told is None else told.view(-1, 1, 1, 1))
-    fade = levels.deepest_fade(count) if follow_jumps else None
-    level, signal = levels.follow(level, strength, 1 / math.sqrt(rx * count), fade)
-    mark = fingerprint(sent)
+    if told is None:
+        after = across_jump(level, after, strength, jumped)
+        told, signal = after.noise_std, torch.where(jumped, after.power, signal)
+    unit = after._replace(blocks=after.blocks + observed).unit()
+    gain = torch.where(present, 1 / (pilots.length * unit), 0).to(real)
     return Block(
-        levels.in_unit(received, strength, level),
-        sounding.pilots,
-        sent.shape[1],
-        noise_in_unit(level.noise_std, strength, level),
+        inputs.received * gain.to(inputs.received.dtype),
+        pilots,
+        inputs.subcarriers,
+        noise_in_unit(told * gain, after.power * (after.scale / unit).clamp(max=1).square()),
+        inputs.noise_std is not None,
+        present,
+        shares,
+        samples,
+        (pilots.orthogonal | ~present).all(1, keepdim=True) & (count > 0),
+        observed,
+        sent & ~observed,
+        observed & repeats(mark, level.fingerprint),
+        jumped,
         signal,
-        strength.observed,
-        strength.silent,
-        strength.observed & repeats(mark, level.fingerprint),
-        level._replace(fingerprint=torch.where(strength.observed, mark, level.fingerprint)),
-        sounding.truth,
-        told is None,
+        after,
+        unit,
+        inputs.truth,
+        interference,
     )
 
 
-@lru_cache(maxsize=32)
-def _dft_operator(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):  # the cached matrix may later take part in training
-        return real_operator(to_planes(dft(size, torch.empty(0, dtype=dtype, device=device))))
+def _rms(values: Tensor, shares: Tensor) -> Tensor:
+    return torch.where(shares > 0, values.square() * shares, 0).sum(1, keepdim=True).sqrt()

@@ -53,7 +53,8 @@ class Inputs(NamedTuple):
         if self.subcarriers is not None:
             return self
         axis = self.missing.dim()
-        return self.map(lambda x: x.unsqueeze(axis))._replace(subcarriers=ONE_SUBCARRIER)
+        tensors: Any = (None if x is None else x.unsqueeze(axis) for x in self[:-1])
+        return Inputs._make([*tensors, ONE_SUBCARRIER])
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Inputs":
         """Apply `function` to each tensor."""

@@ -1,4 +1,4 @@
-"""The noise level: in the tracker's unit, and learned when nobody tells it."""
+"""The one estimate of the noise variance: a fit's residual energy over its degrees of freedom."""
 
 import math
 
@@ -19,34 +19,43 @@ _ROUNDINGS, _QUIETEST = 100, 1e-9
 _RATE, _WARM_UP = 0.02, 3.0  # noise changes slowly, and the first estimates are poor
 _HALF_TRUST = 4  # degrees of freedom at which a block's evidence counts half
 _LARGEST_STEP = 10  # factor on the variance by which one block's evidence may differ
+_BLOCKED = 1.5  # factor within which a received amplitude is taken to be just the noise
 _NO_EVIDENCE = 1e-30
 
 
-def assume_noise(level: Level, strength: Strength, told: Tensor | None) -> Level:
-    """The level with this block's noise: as told, or as learned and at most what was received."""
-    if told is None:
-        first = math.sqrt(FIRST_NOISE_SHARE) * strength.received
-        guess = torch.where(level.noise_std > 0, level.noise_std, first)
-        told = torch.where(strength.observed, guess.minimum(strength.received), level.noise_std)
-    return level._replace(noise_std=told)
+def guess_noise(level: Level, strength: Strength) -> Tensor:
+    """The physical standard deviation to assume: as learned, and at most what was received."""
+    first = math.sqrt(FIRST_NOISE_SHARE) * strength.received
+    guess = torch.where(level.noise_std > 0, level.noise_std, first)
+    return torch.where(strength.observed, guess.minimum(strength.received), level.noise_std)
 
 
-def noise_in_unit(noise_std: Tensor, strength: Strength, level: Level) -> Tensor:
-    """The noise variance that goes with `level.in_unit`."""
-    floor = max(_ROUNDINGS * torch.finfo(noise_std.dtype).eps, _QUIETEST) * level.power
-    scaled = (noise_std / (strength.pilots * level.scale)).clamp(max=math.sqrt(UNOBSERVED_NOISE))
-    return torch.where(strength.observed, scaled.square() + floor, UNOBSERVED_NOISE)
+def across_jump(before: Level, after: Level, strength: Strength, jumped: Tensor) -> Level:
+    """The level `after` a block. An AGC step scales the noise too, and a blockage does not.
+
+    A jump is taken for the first, unless it leaves just the noise. The noise is then learned anew.
+    """
+    expected = torch.hypot(before.scale * before.power.sqrt() * strength.pilots, before.noise_std)
+    step, left = strength.received / expected, strength.received / before.noise_std
+    gain_step = jumped & ((left > _BLOCKED) | (left < 1 / _BLOCKED))
+    return after._replace(
+        scale=torch.where(gain_step, before.scale * step, after.scale),
+        power=torch.where(gain_step, before.power, after.power),
+        noise_std=torch.where(gain_step, before.noise_std * step, after.noise_std),
+        noise_age=after.noise_age * ~jumped,
+    )
 
 
-def learn_noise(
-    level: Level, noise_var: Tensor, observed: Tensor, evidence: NoiseEvidence
-) -> tuple[Level, Tensor]:
-    """Move the level toward what a fit at `noise_var` left over, and give its variance."""
+def noise_in_unit(noise_std: Tensor, power: Tensor) -> Tensor:
+    """The variance for a `noise_std` in the unit, beside a channel of this `power`."""
+    floor = max(_ROUNDINGS * torch.finfo(power.dtype).eps, _QUIETEST) * power
+    return noise_std.clamp(max=math.sqrt(UNOBSERVED_NOISE)).square() + floor
+
+
+def learn_noise(level: Level, observed: Tensor, evidence: NoiseEvidence) -> Level:
+    """Move the level toward the `evidence`, whose energy is in units of the assumed variance."""
     residual_energy, freedom = evidence
-    ratio = residual_energy / (freedom * noise_var.detach() + _NO_EVIDENCE)
+    ratio = (residual_energy / (freedom + _NO_EVIDENCE)).clamp(1 / _LARGEST_STEP, _LARGEST_STEP)
     weight = newest_weight(level.noise_age, _RATE, _WARM_UP) * freedom / (freedom + _HALF_TRUST)
-    factor = (1 + weight * (ratio.clamp(1 / _LARGEST_STEP, _LARGEST_STEP) - 1)).sqrt()
-    noise_std = level.noise_std * torch.where(observed, factor, 1)
-    wide = noise_std.dtype if noise_std.is_mps else torch.double  # it can be as small as 1e-48
-    level = level._replace(noise_std=noise_std.detach(), noise_age=level.noise_age + observed)
-    return level, noise_std.to(wide).square()
+    factor = torch.where(observed, 1 + weight * (ratio - 1), 1).sqrt()
+    return level._replace(noise_std=level.noise_std * factor, noise_age=level.noise_age + observed)

@@ -12,9 +12,11 @@ class Options:
     """Each subclass checks its own fields, after calling `super().__post_init__()`."""
 
     synchronise: bool = False  # take out each block's own phase, gain and timing
+    trust_noise_var: bool = False  # take the caller's figure even if the blocks contradict it
 
     def __post_init__(self) -> None:
-        require_choice("synchronise", self.synchronise, (True, False))
+        for name in ("synchronise", "trust_noise_var"):
+            require_choice(name, getattr(self, name), (True, False))
 
 
 def array_shape(name: str, value: Any) -> tuple[int, ...]:

@@ -6,10 +6,12 @@ from typing import Generic, NamedTuple, TypeVar
 from torch import Tensor
 
 from unfolded_bdd.frontend.arrays import Array
-from unfolded_bdd.frontend.capture.holding import Held
-from unfolded_bdd.frontend.capture.synchronise import Synchroniser
-from unfolded_bdd.frontend.capture.watch import Watch
 from unfolded_bdd.frontend.level import Level
+from unfolded_bdd.frontend.observation.covariance import Covariance
+from unfolded_bdd.frontend.observation.hold import Held
+from unfolded_bdd.frontend.observation.offsets import Offsets
+from unfolded_bdd.frontend.observation.schedule import Schedule
+from unfolded_bdd.frontend.pilots import Pattern, Pilots
 
 Memory = TypeVar("Memory")
 
@@ -30,18 +32,22 @@ class Call(NamedTuple):
     numpy: bool
     subcarriers: tuple[float, ...] | None
     pilots: int
-    told: bool  # the noise variance was given
+    known_noise: bool
 
     def band_size(self) -> int:
         """The number of subcarriers, which is 1 without that axis."""
         return 1 if self.subcarriers is None else len(self.subcarriers)
 
 
-class Capture(NamedTuple):
-    """What `capture/` carries from block to block. A part is None until it is needed."""
+class Impairments(NamedTuple):
+    """What the observation model carries from block to block. A part is None if it is not used."""
 
-    watch: Watch | None = None
-    synchroniser: Synchroniser | None = None
+    gap: Tensor  # [trial, 1, 1, 1]: blocks that were missing since the last observed one
+    misled: Tensor  # the same shape; 1 if the tracker began by taking offsets for Doppler shifts
+    pattern: Pattern
+    schedule: Schedule
+    offsets: Offsets | None = None
+    covariance: Covariance | None = None
     held: Held | None = None
 
 
@@ -49,17 +55,13 @@ class State(NamedTuple, Generic[Memory]):
     """What a tracker carries from block to block. Treat it as opaque."""
 
     method: str
-    shape: tuple[int, ...]  # trials, rx, tx, then `Tracker.memory_layout`
-    started: bool  # every trial has had an observed block
+    shape: tuple[int, ...]  # trials x rows, rx, tx, then `Tracker.memory_layout`
+    started: bool  # every row has had an observed block
     level: Level
     memory: Memory
-    # Work that the next block may reuse, after what it depends on. It is never saved.
-    prepared: tuple[Tensor, object] | None = None
+    impairments: Impairments | None = None
+    pilots: Pilots | None = None  # the last block's, for reuse if they repeat; never saved
     call: Call | None = None
-    capture: Capture = Capture()
-
-
-Step = tuple[Estimate, State[Memory]]
 
 
 def map_fields(function: Callable[..., Array], *estimates: Estimate) -> Estimate:

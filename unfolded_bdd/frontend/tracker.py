@@ -3,67 +3,44 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from unfolded_bdd.errors import InputError, require, require_count
 from unfolded_bdd.frontend.arrays import Array
-from unfolded_bdd.frontend.capture.method import Remedies
-from unfolded_bdd.frontend.capture.pipeline import track_capture
 from unfolded_bdd.frontend.inputs import Inputs, check_inputs
-from unfolded_bdd.frontend.options import Options
-from unfolded_bdd.frontend.records import Call, Capture, Estimate, Memory, State, Step, map_fields
-from unfolded_bdd.numerics.trees import map_tensors
+from unfolded_bdd.frontend.level import Level
+from unfolded_bdd.frontend.method import Method, OwnOptions
+from unfolded_bdd.frontend.pipeline import WARNINGS, Tracked, track_block
+from unfolded_bdd.frontend.records import Call, Estimate, Memory, State, map_fields
+from unfolded_bdd.frontend.start import ready_state
+from unfolded_bdd.numerics.trees import leaves, map_tensors
 
 MAX_AHEAD = 10_000  # blocks; every forecast has faded long before
 INEXACT = "gradients with respect to Y and P are approximate; detach them if you need none"
 _CHUNK_ELEMENTS = 2**21  # of `Tracker.work` x trials, in one batch of a long input
 
-OwnOptions = TypeVar("OwnOptions", bound=Options)
-# A block's estimate in tensors, the next state, and in training the channel after earlier layers.
-Tracked = tuple[Estimate, State[Memory], tuple[Tensor, ...]]
 
+class Tracker(Method[OwnOptions, Memory]):
+    """Checks inputs and runs through their blocks; a subclass is the `Method`."""
 
-class Tracker(nn.Module, Generic[OwnOptions, Memory]):
-    """Checks inputs and runs through their blocks; a subclass tracks one block."""
-
-    learns: bool = True  # false for a method that is told its parameters, and the noise variance
     needs_truth: ClassVar[bool] = False
     no_forecast: ClassVar[str] = ""  # the reason, for a method that cannot forecast
-    folds_subcarriers: ClassVar[bool] = False  # `arrange` makes each a trial of its own
-    remedies = Remedies()
-    compiled: Callable[..., Any] | None = None  # see trackers/compiled.py
+    compiled: Callable[..., Tracked] | None = None  # see trackers/compiled.py
     anchor: Tensor
 
     def __init__(self, options: OwnOptions) -> None:
-        super().__init__()
-        self.options, self.method = options, type(self).__name__
+        super().__init__(options)
         self.warned: set[str] = set()
         self.register_buffer("anchor", torch.empty(0), persistent=False)  # follows `.to(device)`
-
-    def run_block(self, inputs: Inputs, state: State[Memory] | None) -> Tracked[Memory]:
-        """Track one block of what `arrange` returns."""
-        raise NotImplementedError
-
-    def arrange(self, inputs: Inputs) -> Inputs:
-        """The checked inputs with or without a subcarrier axis, as the method needs them."""
-        raise NotImplementedError
-
-    def restore(self, estimate: Estimate, inputs: Inputs) -> Estimate:
-        """Undo what `arrange` did to `inputs`."""
-        raise NotImplementedError
 
     def hinted(
         self, rx_array: Sequence[int] | None, tx_array: Sequence[int] | None
     ) -> "Tracker[OwnOptions, Memory]":
         """This tracker, weights shared, with these array hints if it takes hints and has none."""
         return self
-
-    def memory_layout(self) -> tuple[int, ...]:
-        """The options that decide the memory's shape."""
-        return ()
 
     def work(self, inputs: Inputs) -> int:
         """About how many numbers one trial's block keeps in use at once."""
@@ -159,17 +136,35 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
     def _advance(
         self, inputs: Inputs, state: State[Memory] | None, call: Call
     ) -> tuple[Estimate, State[Memory]]:
-        if state is not None:
-            state = self.fit_state(state, inputs)
-            if state.call and state.call.band_size() != call.band_size():
-                state = state._replace(capture=Capture())  # the same rows, as other trials
-        estimate, state = track_capture(self, inputs, state)
+        estimate, state, alarms, _ = self.run_block(inputs, state and self.fit_state(state, inputs))
+        assert alarms is not None
+        for message, raised in zip(WARNINGS, zip(*alarms.tolist(), strict=True), strict=True):
+            if any(raised):
+                self.warn_once(message)
         return estimate, state._replace(call=call)
 
-    def track_as_given(self, inputs: Inputs, state: State[Memory] | None) -> Step[Memory]:
-        """`run_block` in the caller's layout."""
-        estimate, state, _ = self.run_block(self.arrange(inputs), state)
-        return self.restore(estimate, inputs), state
+    def run_block(
+        self, inputs: Inputs, state: State[Memory] | None, alone: bool = False
+    ) -> Tracked:
+        """Track one checked block; `alone` leaves out the observation model, as training does."""
+        if self._in_autograd(inputs, state):
+            state = state and map_tensors(_recordable, state._replace(pilots=None))
+            tracked = track_block(self, inputs, ready_state(self, inputs, state, alone))
+        else:
+            with torch.inference_mode():  # a block is hundreds of small operations: this saves 10%
+                state = ready_state(self, inputs, state, alone)
+                tracked = (self.compiled or track_block)(self, inputs, state)
+        state = tracked.state
+        if not state.started:
+            state = state._replace(started=bool(state.level.blocks.all()))
+        return tracked._replace(estimate=map_fields(_own_copy, tracked.estimate), state=state)
+
+    def _in_autograd(self, inputs: Inputs, state: State[Memory] | None) -> bool:
+        """Whether a gradient may be wanted of this block."""
+        if not torch.is_grad_enabled():
+            return False
+        past = () if state is None or state.level.scale.is_inference() else leaves(state.memory)
+        return any(x.requires_grad for x in (*inputs[:2], *past, *self.parameters()))
 
     def warn_once(self, message: str) -> None:
         """Warn, unless this tracker has said the same before."""
@@ -181,11 +176,11 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
         assert state.call is not None
         call, like, (rows, rx, tx) = state.call, state.level.scale, state.shape[:3]
         band = () if call.subcarriers is None else (call.band_size(),)
-        lead = rows // math.prod(band if self.folds_subcarriers else ()), *band
+        lead = rows // math.prod(band if self.per_subcarrier else ()), *band
         nothing = Inputs(
             like.new_zeros(*lead, rx, call.pilots, dtype=like.dtype.to_complex()),
             like.new_zeros(*[1] * len(lead), tx, call.pilots, dtype=like.dtype.to_complex()),
-            like.new_zeros(lead) if call.told else None,
+            like.new_zeros(lead) if call.known_noise else None,
             like.new_ones(lead, dtype=torch.bool),
             None,
             call.subcarriers,
@@ -215,12 +210,6 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
         arrays = {"Y": Y, "P": P, "noise_var": noise_var, "missing": missing, "H": truth}
         return check_inputs(arrays | {"subcarriers": subcarriers}, sequence, self.anchor.device)
 
-    def state_shape(self, inputs: Inputs) -> tuple[int, ...]:
-        """`State.shape` for one block."""
-        shape = inputs.received.shape
-        rows = shape[:-2].numel() if self.folds_subcarriers else shape[0]
-        return rows, shape[-2], inputs.pilots.shape[-2], *self.memory_layout()
-
     def fit_state(self, state: State[Memory], inputs: Inputs) -> State[Memory]:
         """The caller's state in the block's precision and on its device, if it fits the block."""
         if not isinstance(state, State):
@@ -231,11 +220,25 @@ class Tracker(nn.Module, Generic[OwnOptions, Memory]):
             sizes = f"state is for (trials, rx, tx) = {state.shape[:3]}, the block is {shape[:3]}"
             require(state.shape[:3] == shape[:3], sizes)
             raise InputError(f"state is from a {self.method} with other options")
+        rows = len(like), shape[0] // len(like), 1, 1
+        if state.level.scale.shape != rows:  # the same rows, as the subcarriers of other trials
+            level = Level(*(x.view(rows) for x in state.level))
+            state = state._replace(level=level, impairments=None, pilots=None)
         kinds = {False: like.dtype.to_real(), True: like.dtype}
         if (state.level.scale.dtype, state.level.scale.device) == (kinds[False], like.device):
             return state
-        state = state._replace(prepared=None)
+        state = state._replace(pilots=None)
         return map_tensors(lambda x: x.to(like.device, kinds[x.is_complex()]), state)
+
+
+def _recordable(values: Tensor) -> Tensor:
+    """As an ordinary tensor, which may take part in a gradient."""
+    return _own_copy(values) if values.is_inference() else values
+
+
+def _own_copy(values: Tensor) -> Tensor:
+    """With standard strides, and no tie to the state: the caller may change it in place."""
+    return values.clone(memory_format=torch.contiguous_format)
 
 
 def _in_sequence(estimates: Sequence[Estimate]) -> Estimate:

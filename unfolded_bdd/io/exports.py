@@ -7,17 +7,12 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.errors import InputError
-from unfolded_bdd.frontend.capture.holding import nothing_held
-from unfolded_bdd.frontend.capture.mending import Mended, track_mended
-from unfolded_bdd.frontend.capture.pattern import Pattern, follow_pattern, no_pattern
-from unfolded_bdd.frontend.capture.probe import probe_of
-from unfolded_bdd.frontend.capture.synchronise import unsynchronised
 from unfolded_bdd.frontend.inputs import Inputs
-from unfolded_bdd.frontend.narrowband import NarrowbandTracker
+from unfolded_bdd.frontend.pipeline import track_block
 from unfolded_bdd.frontend.records import State
+from unfolded_bdd.frontend.start import ready_state
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.files import writing
-from unfolded_bdd.numerics.trees import choose
 from unfolded_bdd.trackers.graphs import build_package, obstacle
 
 EXPORT_VERSION = 1
@@ -30,9 +25,6 @@ class Sizes(NamedTuple):
     rx: int
     tx: int
     pilots: int
-
-
-Carried = tuple[State, Mended, Pattern | None]
 
 
 def start_path(path: Path) -> Path:
@@ -61,26 +53,12 @@ def _inputs(Y: Tensor, P: Tensor, noise_var: Tensor) -> Inputs:
     return Inputs(Y, P, noise_var.sqrt(), torch.zeros_like(noise_var, dtype=torch.bool), None)
 
 
-def _start(tracker: Tracker, *block: Tensor) -> Carried:
-    assert isinstance(tracker, NarrowbandTracker)
-    inputs, wanted = _inputs(*block), (tracker.options.synchronise, tracker.remedies.cycles)
-    probe = probe_of(inputs.with_band())
-    mended = Mended(
-        unsynchronised(probe) if wanted[0] else None, nothing_held(probe) if wanted[1] else None
-    )
-    return tracker.initial_state(inputs), mended, no_pattern(probe) if any(wanted) else None
+def _start(tracker: Tracker, *block: Tensor) -> State:
+    return ready_state(tracker, _inputs(*block), None)._replace(pilots=None)
 
 
 def _step(
-    tracker: Tracker, Y: Tensor, P: Tensor, noise_var: Tensor, carried: Carried
-) -> tuple[Tensor, Tensor, Carried]:
-    inputs, (state, mended, pattern), probe = _inputs(Y, P, noise_var), carried, None
-    if pattern is not None:
-        probe = probe_of(inputs.with_band())
-        pattern = choose(probe.observed(), follow_pattern(pattern, probe), pattern)
-    estimate, state, mended = track_mended(tracker, inputs, state, mended, pattern, probe)
-    return (
-        estimate.channel,
-        estimate.error_variance,
-        (state._replace(prepared=None), mended, pattern),
-    )
+    tracker: Tracker, Y: Tensor, P: Tensor, noise_var: Tensor, state: State
+) -> tuple[Tensor, Tensor, State]:
+    estimate, state, *_ = track_block(tracker, _inputs(Y, P, noise_var), state)
+    return estimate.channel, estimate.error_variance, state._replace(pilots=None)

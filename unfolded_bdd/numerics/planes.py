@@ -29,8 +29,18 @@ def energy(planes: Tensor) -> Tensor:
 
 
 def abs2(values: Tensor) -> Tensor:
-    """Squared magnitude of a complex tensor. Unlike `abs`, it is smooth at 0."""
-    return (values * values.conj()).real
+    """Squared magnitudes. Unlike `abs`, it is smooth at 0."""
+    if not values.is_complex():
+        return values.square()
+    pairs = torch.view_as_real(values.resolve_conj())
+    real, imaginary = (pairs * pairs).unbind(-1)  # several times faster than a sum over two
+    return real + imaginary
+
+
+def energy_of(matrices: Tensor) -> Tensor:
+    """Complex [..., m, n] to its summed squares [..., 1, 1], in float64 so that none overflows."""
+    parts = torch.view_as_real(matrices.contiguous()).flatten(-2).double()
+    return parts.square().sum((-2, -1), keepdim=True)
 
 
 def adjoint(planes: Tensor) -> Tensor:

@@ -5,6 +5,16 @@ from torch import Tensor
 
 from unfolded_bdd.numerics.trees import Tree, map_tensors
 
+# float32 cannot count past 2^24. Every rate has long settled by this count, and every schedule's
+# period divides it.
+_LONG_AGO = 2**20
+
+
+def count_up(blocks: Tensor, observed: Tensor) -> Tensor:
+    """`blocks` + `observed`, stepping back by `_LONG_AGO` before float32 would stick."""
+    blocks = blocks + observed
+    return torch.where(blocks < 2 * _LONG_AGO, blocks, _LONG_AGO + blocks % _LONG_AGO)
+
 
 def newest_weight(blocks: Tensor, rate: Tensor | float, warm_up: Tensor | float) -> Tensor:
     """Weight of the newest block after `blocks` earlier ones: 1 at first, tending to `rate`.

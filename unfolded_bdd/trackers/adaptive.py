@@ -9,22 +9,29 @@ from torch import Tensor
 from unfolded_bdd.channel.beamspace import dft
 from unfolded_bdd.errors import require_choice, require_count
 from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.capture.method import Remedies
-from unfolded_bdd.frontend.narrowband import NarrowbandTracker, Update, unit_pilots
+from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate, NarrowbandTracker, in_beams
 from unfolded_bdd.frontend.options import Options
-from unfolded_bdd.inference.bdd.lmmse import Measurement, Spectrum, message_from
-from unfolded_bdd.inference.bdd.mixture import moments, predict
+from unfolded_bdd.inference.bdd.lmmse import Measurement, Spectrum
+from unfolded_bdd.inference.bdd.mixture import Gaussian, Mixture
 from unfolded_bdd.inference.bdd.repetition import temper
 from unfolded_bdd.inference.beams.filter import (
     BeamFilter,
     BeamMemory,
+    BeamPrior,
     Conditions,
     Evidence,
     Filtered,
 )
 from unfolded_bdd.inference.beams.gate import Gate
 from unfolded_bdd.inference.evidence import NoiseEvidence
-from unfolded_bdd.numerics.planes import abs2, to_complex, to_planes, trial_mean, trial_sum
+from unfolded_bdd.numerics.planes import (
+    abs2,
+    multiply,
+    to_complex,
+    to_planes,
+    trial_mean,
+    trial_sum,
+)
 from unfolded_bdd.numerics.running import blend, newest_weight
 from unfolded_bdd.numerics.trees import choose
 from unfolded_bdd.trackers.bdd_vamp_em import BddVampEm, UnfoldedOptions
@@ -74,10 +81,16 @@ class _Pilots(NamedTuple):
     rank: Tensor  # (sum of eigenvalues)^2 / sum of their squares, per antenna
 
 
+class _Prior(NamedTuple):
+    beams: BeamPrior
+    sparse: Mixture
+    means: tuple[Tensor, Tensor]  # of both, as planes of DFT beams
+
+
 class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
     """Mixes the beam filter with a BDD stack, which wins when the channel is sparse on the grid."""
 
-    remedies = Remedies(noise=True, cycles=True)
+    corrects_noise = holds = True
 
     def __init__(self, options: AdaptiveOptions) -> None:
         super().__init__(options)
@@ -85,19 +98,19 @@ class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
         self.sparse = BddVampEm(_SPARSE_STACK).requires_grad_(False)
         self.gate = Gate()
 
-    def prepare_pilots(self, matrix: Tensor) -> _Pilots:
-        matrix = unit_pilots(matrix)
+    def prepare(self, spectrum: Spectrum) -> _Pilots:
+        matrix = spectrum.matrix()
         tx, count = matrix.shape[1:]
         synthesis = dft(tx, matrix, self.options.oversampling * tx).mH @ dft(tx, matrix)
         gram = matrix @ matrix.mH
         size = abs2(gram).sum((1, 2), keepdim=True).clamp_min(count**2 / tx)
-        spectrum, rank = self.sparse.prepare_pilots(matrix), count**2 / (size * tx)
+        rank = count**2 / (size * tx)
         return _Pilots(spectrum, synthesis, synthesis @ matrix, gram * size.rsqrt(), rank)
 
     def memory_layout(self) -> tuple[int, ...]:
         return self.options.oversampling, self.options.lags, int(self.options.neighbours)
 
-    def begin(self, block: Block[_Pilots]) -> AdaptiveMemory:
+    def begin(self, block: BeamBlock[_Pilots]) -> AdaptiveMemory:
         pilots, signal = block.pilots, block.signal[..., 0]
         trials, rx = block.received.shape[:2]
         beams = self.beams.begin(signal, pilots.matrix.new_zeros(trials, rx, len(pilots.synthesis)))
@@ -106,27 +119,27 @@ class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
         conditions = Conditions(signal, signal, 0 * signal)
         return AdaptiveMemory(beams, sparse, direction, conditions, 0 * block.signal)
 
-    def advance(self, block: Block[_Pilots], memory: AdaptiveMemory) -> Update[AdaptiveMemory]:
-        pilots = block.pilots
-        noise_var, observed = block.noise_var[..., 0], block.observed[..., 0]
-        conditions = Conditions(
-            noise_var * len(pilots.synthesis) / block.received.shape[-1],
-            pilots.rank,
-            (pilots.direction * memory.direction.conj()).real.sum((1, 2), keepdim=True),
+    def expect(self, block: Block, memory: AdaptiveMemory) -> tuple[Gaussian, _Prior]:
+        """The moments are those of the expert that has predicted better."""
+        beams = self.beams.predict(_evidence(in_beams(block), memory), memory.beams)
+        own = to_planes(beams.mean.detach() @ block.pilots.prepared.synthesis)
+        sparse, mixture = self.sparse.expect(block, memory.sparse)
+        moments = (
+            Gaussian(own, trial_mean(beams.variance)),
+            Gaussian(sparse.mean, trial_mean(sparse.variance)),
         )
-        direction, conditions = choose(
-            observed, (pilots.direction, conditions), (memory.direction, memory.conditions)
-        )
-        history = block.level.blocks[..., 0], block.level.power[..., 0]
-        evidence = Evidence(
-            to_complex(block.received), pilots.matrix, noise_var, observed, *history, conditions
-        )
-        beams = self.beams(evidence, memory.beams)
+        return choose(memory.lead <= 0, *moments), _Prior(beams, mixture, (own, sparse.mean))
+
+    def advance(
+        self, block: BeamBlock[_Pilots], memory: AdaptiveMemory, prior: _Prior
+    ) -> BeamUpdate[AdaptiveMemory]:
+        pilots, evidence = block.pilots, _evidence(block, memory)
+        beams = self.beams(evidence, memory.beams, prior.beams)
         on_grid = block.with_pilots(pilots.spectrum)
         measurement = measurement_of(on_grid)
-        sparse = self.sparse.advance_measured(on_grid, measurement, memory.sparse)
+        sparse = self.sparse.advance_measured(on_grid, measurement, memory.sparse, prior.sparse)
 
-        lead = _lead(block, measurement, beams, memory)
+        lead = _lead(block, measurement, prior, memory)
         weight = self.gate.weight(
             evidence,
             beams.memory,
@@ -147,12 +160,30 @@ class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
             )
             pairs = zip(beams.noise, sparse.evidence, strict=True)
             noise = NoiseEvidence(*(torch.lerp(first, second, share) for first, second in pairs))
-        memory = AdaptiveMemory(beams.memory, sparse.memory, direction, conditions, lead)
+        direction = choose(block.observed, pilots.direction, memory.direction)
+        memory = AdaptiveMemory(beams.memory, sparse.memory, direction, evidence.conditions, lead)
         parameters = {**sparse.parameters, "sparse_weight": weight}
-        return Update(mean, variance, memory, parameters, sparse.iterations + _BEAM_STEPS, noise)
+        return BeamUpdate(
+            mean, variance, memory, parameters, sparse.iterations + _BEAM_STEPS, noise
+        )
 
 
-def _variance(block: Block[_Pilots], beams: Filtered, mean: Tensor) -> Tensor:
+def _evidence(block: BeamBlock[_Pilots], memory: AdaptiveMemory) -> Evidence:
+    """The block for the beam filter. A missing one has the last observed block's conditions."""
+    pilots, noise_var, observed = block.pilots, block.noise_var[..., 0], block.observed[..., 0]
+    conditions = Conditions(
+        noise_var * len(pilots.synthesis) / block.received.shape[-1],
+        pilots.rank,
+        (pilots.direction * memory.direction.conj()).real.sum((1, 2), keepdim=True),
+    )
+    conditions = choose(observed, conditions, memory.conditions)
+    history = block.level.blocks[..., 0], block.level.power[..., 0]
+    return Evidence(
+        to_complex(block.received), pilots.matrix, noise_var, observed, *history, conditions
+    )
+
+
+def _variance(block: BeamBlock[_Pilots], beams: Filtered, mean: Tensor) -> Tensor:
     """The error variance of the beam filter, whose estimate is `mean` in DFT beams.
 
     Overlapping beams err in opposite ways, so their variances add up to too much. When the pilots
@@ -171,11 +202,10 @@ def _variance(block: Block[_Pilots], beams: Filtered, mean: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _lead(
-    block: Block[_Pilots], measurement: Measurement, beams: Filtered, memory: AdaptiveMemory
+    block: BeamBlock[_Pilots], measurement: Measurement, prior: _Prior, memory: AdaptiveMemory
 ) -> Tensor:
-    """Update the record of which expert forecasts the pilots better."""
-    sparse = moments(predict(memory.sparse.posterior, memory.sparse.parameters))
-    ours = sparse._replace(mean=to_planes(beams.forecast @ block.pilots.synthesis))
-    first, second = (trial_mean(message_from(x, measurement).residual ** 2) for x in (ours, sparse))
+    """BeamUpdate the record of which expert forecasts the pilots better."""
+    modes, basis = measurement[:2]
+    first, second = (trial_mean((modes - multiply(x, basis)) ** 2) for x in prior.means)
     weight = newest_weight(block.level.blocks, _LEAD_RATE, _LEAD_WARM_UP) * block.observed
     return blend(memory.lead, ((first + _EXACT) / (second + _EXACT)).log(), weight)

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.narrowband import NarrowbandTracker, Update, unit_pilots
+from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate, NarrowbandTracker
 from unfolded_bdd.frontend.noise import UNOBSERVED_NOISE
 from unfolded_bdd.inference import amp
 from unfolded_bdd.inference.bdd import mixture
+from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.inference.bdd.mixture import BddParameters, Gaussian, Mixture
 from unfolded_bdd.inference.bdd.solver import settled
 from unfolded_bdd.numerics.planes import real_operator, to_planes, trial_sum
@@ -47,18 +48,23 @@ class AmpSi(NarrowbandTracker[AmpOptions, Tensor, AmpMemory]):
 
     learns = False
 
-    def prepare_pilots(self, matrix: Tensor) -> Tensor:
-        return real_operator(to_planes(unit_pilots(matrix)))
+    def prepare(self, spectrum: Spectrum) -> Tensor:
+        return real_operator(to_planes(spectrum.matrix()))
 
-    def begin(self, block: Block[Tensor]) -> AmpMemory:
+    def begin(self, block: BeamBlock[Tensor]) -> AmpMemory:
         received = block.received
         mean = received.new_zeros(*received.shape[:3], block.tx)
         nothing = Gaussian(mean, torch.full_like(mean[..., :1, :1], UNOBSERVED_NOISE))
         return AmpMemory(nothing, self.options.in_unit_of(block))
 
-    def advance(self, block: Block[Tensor], memory: AmpMemory) -> Update[AmpMemory]:
-        options = self.options
+    def expect(self, block: Block, memory: AmpMemory) -> tuple[Gaussian, Mixture]:
         prior = side_information_prior(memory)
+        return mixture.moments(prior), prior
+
+    def advance(
+        self, block: BeamBlock[Tensor], memory: AmpMemory, prior: Mixture
+    ) -> BeamUpdate[AmpMemory]:
+        options = self.options
         steps = amp.iterate(block.received, block.pilots, block.noise_var, prior, options.damping)
         kept = next(steps)
         moving, count = torch.ones_like(block.observed), torch.ones_like(block.signal)
@@ -71,4 +77,4 @@ class AmpSi(NarrowbandTracker[AmpOptions, Tensor, AmpMemory]):
         observation, estimate = kept
         memory = memory._replace(side_information=observation)
         parameters = block.reported(memory.parameters._asdict(), memory.parameters.power)
-        return Update(*estimate, memory, parameters, count)
+        return BeamUpdate(*estimate, memory, parameters, count)

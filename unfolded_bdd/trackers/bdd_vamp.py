@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.narrowband import Update
+from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate
 from unfolded_bdd.inference.bdd import mixture
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
-from unfolded_bdd.trackers.birth_death import BddMemory, BddTracker, problem_of
+from unfolded_bdd.inference.bdd.mixture import Mixture
+from unfolded_bdd.inference.bdd.solver import Problem
+from unfolded_bdd.trackers.birth_death import BddMemory, BddTracker
 from unfolded_bdd.trackers.options import (
     MixtureOptions,
 )
@@ -24,12 +25,14 @@ class BddVamp(BddTracker[BddVampOptions]):
 
     learns = False
 
-    def begin(self, block: Block[Spectrum]) -> BddMemory:
+    def begin(self, block: BeamBlock[Spectrum]) -> BddMemory:
         return self.memory_for(block, self.options.in_unit_of(block))
 
-    def advance(self, block: Block[Spectrum], memory: BddMemory) -> Update[BddMemory]:
+    def advance(
+        self, block: BeamBlock[Spectrum], memory: BddMemory, prior: Mixture
+    ) -> BeamUpdate[BddMemory]:
         measurement = measurement_of(block)
-        solution = self.solve(problem_of(measurement, memory), None)
+        solution = self.solve(Problem(measurement, prior, memory.parameters), None)
         posterior = mixture.merge(solution.output.posterior, self.options.components)
         memory = memory._replace(posterior=posterior)
         return report(block, measurement, solution, memory, memory.parameters)

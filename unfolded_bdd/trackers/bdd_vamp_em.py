@@ -6,19 +6,17 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_bdd.errors import require_choice, require_count
-from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.capture.method import Remedies
-from unfolded_bdd.frontend.narrowband import Update
+from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate
 from unfolded_bdd.inference.bdd import mixture, statistics
 from unfolded_bdd.inference.bdd.em import fit_bdd
 from unfolded_bdd.inference.bdd.layer import LayerOutput
 from unfolded_bdd.inference.bdd.lmmse import Measurement, Spectrum
-from unfolded_bdd.inference.bdd.mixture import BddParameters
+from unfolded_bdd.inference.bdd.mixture import BddParameters, Mixture
 from unfolded_bdd.inference.bdd.repetition import temper
 from unfolded_bdd.inference.bdd.solver import Problem
 from unfolded_bdd.numerics.running import blend, newest_weight
 from unfolded_bdd.numerics.trees import choose
-from unfolded_bdd.trackers.birth_death import BddMemory, BddTracker, problem_of
+from unfolded_bdd.trackers.birth_death import BddMemory, BddTracker
 from unfolded_bdd.trackers.options import (
     ForgettingOptions,
     IterationOptions,
@@ -71,29 +69,35 @@ class BddVampEm(BddTracker[BddVampEmOptions | UnfoldedOptions]):
         super().__init__(options, options.layers if isinstance(options, UnfoldedOptions) else 1)
         # Logarithms of the factors by which training has moved the forgetting rate and warm-up.
         self.log_memory_factors = nn.Parameter(torch.zeros(2), requires_grad=unfolded)
-        self.remedies = Remedies(noise=unfolded, cycles=False)
+        self.corrects_noise = unfolded
 
     def forgetting(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The rate and warm-up of `newest_weight`."""
         rate, warm_up = self.log_memory_factors.to(like).exp().unbind()
         return (self.options.forgetting * rate).clamp(max=1), 3 * warm_up
 
-    def begin(self, block: Block[Spectrum]) -> BddMemory:
+    def begin(self, block: BeamBlock[Spectrum]) -> BddMemory:
         activity, power = self.solve_static(block, measurement_of(block)).parameters
         rates = _NEUTRAL_TURNOVER * activity, _NEUTRAL_TURNOVER * (1 - activity)
         alpha = torch.full_like(power, _NEUTRAL_ALPHA)
         return self.memory_for(block, BddParameters(*rates, alpha, power))
 
-    def advance(self, block: Block[Spectrum], memory: BddMemory) -> Update[BddMemory]:
-        return self.advance_measured(block, measurement_of(block), memory)
+    def advance(
+        self, block: BeamBlock[Spectrum], memory: BddMemory, prior: Mixture
+    ) -> BeamUpdate[BddMemory]:
+        return self.advance_measured(block, measurement_of(block), memory, prior)
 
     def advance_measured(
-        self, block: Block[Spectrum], measurement: Measurement, memory: BddMemory
-    ) -> Update[BddMemory]:
+        self,
+        block: BeamBlock[Spectrum],
+        measurement: Measurement,
+        memory: BddMemory,
+        prior: Mixture,
+    ) -> BeamUpdate[BddMemory]:
         """`advance`, for a caller that has the block's measurement already."""
         blocks = block.level.blocks
         informative = block.observed & (blocks > 0)
-        problem, running = problem_of(measurement, memory), memory.statistics
+        problem, running = Problem(measurement, prior, memory.parameters), memory.statistics
         if self.options.learning == "paper":
             solution = self.solve(problem._replace(context=(memory.posterior, informative)), _refit)
             output, parameters = solution.output, solution.parameters

@@ -5,10 +5,10 @@ from typing import NamedTuple, TypeVar
 from torch import Tensor
 
 from unfolded_bdd.frontend.block import Block
+from unfolded_bdd.frontend.narrowband import BeamBlock
 from unfolded_bdd.inference.bdd import mixture, statistics
-from unfolded_bdd.inference.bdd.lmmse import Measurement, Spectrum
-from unfolded_bdd.inference.bdd.mixture import BddParameters, Mixture
-from unfolded_bdd.inference.bdd.solver import Problem
+from unfolded_bdd.inference.bdd.lmmse import Spectrum
+from unfolded_bdd.inference.bdd.mixture import BddParameters, Gaussian, Mixture
 from unfolded_bdd.numerics.trees import choose
 from unfolded_bdd.trackers.options import MixtureOptions
 from unfolded_bdd.trackers.stack import VampTracker
@@ -30,7 +30,7 @@ class BddTracker(VampTracker[BddOptions, BddMemory]):
     def memory_layout(self) -> tuple[int, ...]:
         return (self.options.components or 0,)
 
-    def memory_for(self, block: Block[Spectrum], parameters: BddParameters) -> BddMemory:
+    def memory_for(self, block: BeamBlock[Spectrum], parameters: BddParameters) -> BddMemory:
         """The steady state of `parameters`, which the prediction leaves as it is."""
         rx, slabs = block.received.shape[1], self.options.components or 1
         prior = mixture.bernoulli_gaussian(mixture.steady_state(parameters), rx, block.tx, slabs)
@@ -42,8 +42,6 @@ class BddTracker(VampTracker[BddOptions, BddMemory]):
         prior = mixture.bernoulli_gaussian(steady, rx, tx, components - 1)
         return choose(fresh, begun._replace(posterior=prior), memory)
 
-
-def problem_of(measurement: Measurement, memory: BddMemory) -> Problem:
-    """A block to solve, with the prediction as its prior."""
-    prior = mixture.predict(memory.posterior, memory.parameters)
-    return Problem(measurement, prior, memory.parameters)
+    def expect(self, block: Block, memory: BddMemory) -> tuple[Gaussian, Mixture]:
+        prior = mixture.predict(memory.posterior, memory.parameters)
+        return mixture.moments(prior), prior

@@ -9,20 +9,16 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import starmap
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_bdd.frontend.capture.mending import Mended, track_mended
-from unfolded_bdd.frontend.capture.pattern import Pattern
-from unfolded_bdd.frontend.capture.probe import Probe
 from unfolded_bdd.frontend.inputs import Inputs
-from unfolded_bdd.frontend.records import Estimate, State
+from unfolded_bdd.frontend.pipeline import Tracked, track_block
+from unfolded_bdd.frontend.records import State
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.trackers.graphs import build_package, flatten, load_package, obstacle, unflattener
-
-Result = tuple[Estimate, State, Mended]
 
 
 def compile_tracker(tracker: Tracker) -> None:
@@ -35,12 +31,12 @@ def compile_tracker(tracker: Tracker) -> None:
 
 class _Graph(NamedTuple):
     run: Callable[..., Sequence[Tensor]]
-    unflatten: Callable[[Iterator[Tensor]], Result]
+    unflatten: Callable[[Iterator[Tensor]], Tracked]
     weights: Sequence[tuple[Tensor, Tensor]]  # the tracker's, each with its value when compiled
 
 
 class Compiled:
-    """Stands in for `track_mended`, with one graph per kind of block.
+    """Stands in for `track_block`, with one graph per kind of block.
 
     A copy, or a pickle, holds no graph. It finds its own in the cache, by its own weights.
     """
@@ -51,31 +47,17 @@ class Compiled:
     def __reduce__(self) -> tuple[type, tuple]:
         return Compiled, ()
 
-    def __call__(
-        self,
-        tracker: Tracker,
-        inputs: Inputs,
-        state: State | None,
-        carried: Mended,
-        pattern: Pattern | None,
-        probe: Probe | None,
-        shown: Tensor | None,
-    ) -> Result:
-        wanted = tracker.options.synchronise, tracker.remedies.cycles
-        ready = state is not None and state.started and wanted == tuple(map(bool, carried))
-        if not ready or tracker.training or inputs.wants_gradient():
-            return track_mended(tracker, inputs, state, carried, pattern, probe, shown)
-        assert state is not None
-        bare = State(state.method, state.shape, True, state.level, state.memory)
-        example = inputs, bare, carried, pattern if any(wanted) else None, None, shown
-        received, told = inputs.received, inputs.noise_std is not None
+    def __call__(self, tracker: Tracker, inputs: Inputs, state: State) -> Tracked:
+        if tracker.training or state.impairments is None:
+            return track_block(tracker, inputs, state)
+        example = inputs, state._replace(started=False, pilots=None, call=None)
+        received, known_noise = inputs.received, inputs.noise_std is not None
         kind = (
             received.shape,
             inputs.pilots.shape,
             received.dtype,
             received.device,
-            told,
-            shown is None,
+            known_noise,
             inputs.subcarriers,
         )
         graph = self.graphs.get(kind)
@@ -85,13 +67,13 @@ class Compiled:
             except (RuntimeError, OSError, subprocess.SubprocessError) as error:
                 tracker.compiled = None
                 _run_eagerly(f"compiling failed: {str(error).strip().splitlines()[:1]}")
-                return track_mended(tracker, inputs, state, carried, pattern, probe, shown)
+                return track_block(tracker, inputs, state)
         return graph.unflatten(iter(graph.run(*flatten(example))))
 
 
-def _block(tracker: Tracker, *arguments: Any) -> Result:
-    estimate, state, carried = track_mended(tracker, *arguments)
-    return estimate, state._replace(prepared=None), carried
+def _block(tracker: Tracker, inputs: Inputs, state: State) -> Tracked:
+    tracked = track_block(tracker, inputs, state)
+    return tracked._replace(state=tracked.state._replace(pilots=None))
 
 
 def _graph_for(tracker: Tracker, example: tuple, kind: tuple) -> _Graph:

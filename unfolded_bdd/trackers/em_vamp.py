@@ -1,7 +1,6 @@
 """`em_vamp`: each block on its own, with a learned Bernoulli-Gaussian prior."""
 
-from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.narrowband import NO_MEMORY, Update
+from unfolded_bdd.frontend.narrowband import NO_MEMORY, BeamBlock, BeamUpdate
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.trackers.options import IterationOptions
 from unfolded_bdd.trackers.stack import VampTracker, measurement_of, report
@@ -12,10 +11,10 @@ class EmVamp(VampTracker[IterationOptions, None]):
 
     no_forecast = NO_MEMORY
 
-    def begin(self, block: Block[Spectrum]) -> None:
+    def begin(self, block: BeamBlock[Spectrum]) -> None:
         return None
 
-    def advance(self, block: Block[Spectrum], memory: None) -> Update[None]:
+    def advance(self, block: BeamBlock[Spectrum], memory: None, prior: None) -> BeamUpdate[None]:
         measurement = measurement_of(block)
         solution = self.solve_static(block, measurement)
         return report(block, measurement, solution, None, solution.parameters)

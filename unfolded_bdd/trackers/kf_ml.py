@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.narrowband import NarrowbandTracker, Update, unit_pilots
+from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate, NarrowbandTracker
 from unfolded_bdd.inference import gaussian, kalman
+from unfolded_bdd.inference.bdd.lmmse import Spectrum
+from unfolded_bdd.inference.bdd.mixture import Gaussian
 from unfolded_bdd.inference.kalman import Belief
 from unfolded_bdd.numerics.planes import abs2, to_complex, to_planes, trial_mean
 from unfolded_bdd.numerics.running import blend, newest_weight
@@ -24,20 +26,26 @@ class KalmanMemory(NamedTuple):
 class KalmanMl(NarrowbandTracker[ForgettingOptions, Tensor, KalmanMemory]):
     """A dense AR(1) model whose coefficient and process variance follow online EM."""
 
-    def prepare_pilots(self, matrix: Tensor) -> Tensor:
-        return unit_pilots(matrix)
+    def prepare(self, spectrum: Spectrum) -> Tensor:
+        return spectrum.matrix()
 
-    def begin(self, block: Block[Tensor]) -> KalmanMemory:
+    def begin(self, block: BeamBlock[Tensor]) -> KalmanMemory:
         power = block.signal
         covariance = power * torch.eye(block.tx, dtype=block.pilots.dtype, device=power.device)
         mean = covariance.new_zeros(len(power), block.received.shape[1], block.tx)
         return KalmanMemory(Belief(mean, covariance), torch.cat([power, power, 0.7 * power], 1))
 
-    def advance(self, block: Block[Tensor], memory: KalmanMemory) -> Update[KalmanMemory]:
+    def expect(self, block: Block, memory: KalmanMemory) -> tuple[Gaussian, Belief]:
         last = memory.belief
         alpha, process_var = _autoregression(memory.moments)
-        renewal = torch.diag_embed(process_var[..., 0].expand(-1, -1, block.tx))
+        renewal = torch.diag_embed(process_var[..., 0].expand(-1, -1, last.mean.shape[2]))
         prior = Belief(alpha[..., 0] * last.mean, alpha.square() * last.covariance + renewal)
+        return Gaussian(to_planes(prior.mean), kalman.variances(prior)[:, :, None]), prior
+
+    def advance(
+        self, block: BeamBlock[Tensor], memory: KalmanMemory, prior: Belief
+    ) -> BeamUpdate[KalmanMemory]:
+        last, alpha = memory.belief, _autoregression(memory.moments)[0]
         belief, factor, innovation, response = kalman.correct(
             prior, to_complex(block.received), block.pilots, block.noise_var
         )
@@ -63,7 +71,7 @@ class KalmanMl(NarrowbandTracker[ForgettingOptions, Tensor, KalmanMemory]):
         parameters = block.reported({"alpha": _autoregression(moments)[0]}, moments[:, :1])
         once = torch.ones_like(alpha)
         memory = KalmanMemory(belief, moments)
-        return Update(to_planes(belief.mean), variance, memory, parameters, once, evidence)
+        return BeamUpdate(to_planes(belief.mean), variance, memory, parameters, once, evidence)
 
 
 def _autoregression(moments: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.narrowband import NO_MEMORY, NarrowbandTracker, Update, unit_pilots
+from unfolded_bdd.frontend.narrowband import NO_MEMORY, BeamBlock, BeamUpdate, NarrowbandTracker
 from unfolded_bdd.inference import gaussian
+from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.inference.bdd.solver import settled
 from unfolded_bdd.numerics.planes import abs2, to_complex, to_planes, trial_sum
 from unfolded_bdd.numerics.trees import select
@@ -15,7 +15,7 @@ from unfolded_bdd.trackers.options import IterationOptions, StoppingOptions
 _ROWS_AT_ONCE = 32  # keeps the factors of a large batch in cache
 
 
-class Sbl(NarrowbandTracker[StoppingOptions, Tensor, None]):
+class Sbl(NarrowbandTracker[StoppingOptions, Spectrum, None]):
     """Learns one prior variance per element by EM, until the estimate settles.
 
     A much smaller tolerance is worse: EM then starts to fit the noise.
@@ -28,19 +28,19 @@ class Sbl(NarrowbandTracker[StoppingOptions, Tensor, None]):
         # With more variances than pilots, SBL's own noise estimate collapses to zero.
         self.noise_estimator = EmVamp(IterationOptions())
 
-    def prepare_pilots(self, matrix: Tensor) -> Tensor:
-        return unit_pilots(matrix)
+    def prepare(self, spectrum: Spectrum) -> Spectrum:
+        return spectrum
 
-    def begin(self, block: Block[Tensor]) -> None:
+    def begin(self, block: BeamBlock[Spectrum]) -> None:
         return None
 
-    def advance(self, block: Block[Tensor], memory: None) -> Update[None]:
+    def advance(self, block: BeamBlock[Spectrum], memory: None, prior: None) -> BeamUpdate[None]:
         received = to_complex(block.received)
         trials, rx, _ = received.shape
         problem = (
             received,
             block.signal[..., 0].expand(-1, rx, block.tx),
-            block.pilots,
+            block.pilots.matrix(),
             block.noise_var,
         )
         groups = torch.arange(trials).split(max(1, _ROWS_AT_ONCE // rx))
@@ -49,9 +49,8 @@ class Sbl(NarrowbandTracker[StoppingOptions, Tensor, None]):
 
         evidence = None
         if block.estimate_noise:
-            spectrum = self.noise_estimator.prepare_pilots(block.pilots)
-            evidence = self.noise_estimator.advance(block.with_pilots(spectrum), None).evidence
-        return Update(to_planes(mean), variance, None, {}, iterations, evidence)
+            evidence = self.noise_estimator.advance(block, None, None).evidence
+        return BeamUpdate(to_planes(mean), variance, None, {}, iterations, evidence)
 
     def _solve(
         self, received: Tensor, prior: Tensor, matrix: Tensor, noise_var: Tensor

@@ -3,16 +3,19 @@
 from typing import TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.narrowband import NarrowbandTracker, Update
+from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate, NarrowbandTracker
 from unfolded_bdd.frontend.records import Memory
 from unfolded_bdd.inference.bdd import lmmse
 from unfolded_bdd.inference.bdd.em import fit_sparse
 from unfolded_bdd.inference.bdd.layer import LayerOutput, VampLayer
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
-from unfolded_bdd.inference.bdd.mixture import BddParameters, SparseParameters, bernoulli_gaussian
+from unfolded_bdd.inference.bdd.mixture import (
+    BddParameters,
+    SparseParameters,
+    bernoulli_gaussian,
+)
 from unfolded_bdd.inference.bdd.solver import Problem, Refit, Solution, converge, run_stack
 from unfolded_bdd.trackers.options import IterationOptions, LayerOptions
 
@@ -32,8 +35,8 @@ class VampTracker(NarrowbandTracker[StackOptions, Spectrum, Memory]):
         )
         self.layers.requires_grad_(not isinstance(options, IterationOptions))
 
-    def prepare_pilots(self, matrix: Tensor) -> Spectrum:
-        return lmmse.decompose(matrix)  # `measurement_of` scales it
+    def prepare(self, spectrum: Spectrum) -> Spectrum:
+        return spectrum
 
     def solve(self, problem: Problem, refit: Refit | None) -> Solution:
         """Run the layers on one block."""
@@ -46,7 +49,7 @@ class VampTracker(NarrowbandTracker[StackOptions, Spectrum, Memory]):
 
     def solve_static(
         self,
-        block: Block[Spectrum],
+        block: BeamBlock[Spectrum],
         measurement: lmmse.Measurement,
         told: SparseParameters | None = None,
     ) -> Solution:
@@ -64,23 +67,22 @@ class VampTracker(NarrowbandTracker[StackOptions, Spectrum, Memory]):
         return self.solve(problem, None if told else refit)
 
 
-def measurement_of(block: Block[Spectrum]) -> lmmse.Measurement:
+def measurement_of(block: BeamBlock[Spectrum]) -> lmmse.Measurement:
     """The block in the singular basis of its pilots."""
-    spectrum = lmmse.rescale(block.pilots)
-    return lmmse.measure(block.received, spectrum, block.noise_var)
+    return lmmse.measure(block.received, block.pilots, block.noise_var)
 
 
 def report(
-    block: Block[Spectrum],
+    block: BeamBlock[Spectrum],
     measurement: lmmse.Measurement,
     solution: Solution,
     memory: Memory,
     parameters: BddParameters | SparseParameters,
-) -> Update[Memory]:
+) -> BeamUpdate[Memory]:
     """A solution as the tracker interface wants it."""
     output = solution.output
     evidence = None
     if block.estimate_noise:
         evidence = lmmse.noise_evidence(output.message, measurement, block.received)
     named, early = block.reported(parameters._asdict(), parameters.power), solution.layer_means[:-1]
-    return Update(*output.estimate, memory, named, solution.iterations, evidence, early)
+    return BeamUpdate(*output.estimate, memory, named, solution.iterations, evidence, early)

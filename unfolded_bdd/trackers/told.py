@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 
 from unfolded_bdd.errors import require_number
-from unfolded_bdd.frontend.block import Block, Pilots
+from unfolded_bdd.frontend.narrowband import BeamBlock
 from unfolded_bdd.frontend.options import Options
 from unfolded_bdd.inference.bdd.mixture import BddParameters, steady_state
 
@@ -30,7 +30,7 @@ class ToldOptions(Options):
             require_number(name, getattr(self, name), 0, 1)
         require_number("power", self.power, 0, above=True)
 
-    def in_unit_of(self, block: Block[Pilots]) -> BddParameters:
+    def in_unit_of(self, block: BeamBlock) -> BddParameters:
         """The parameters for a tracker that starts at `block`.
 
         A `power` that the block contradicts by over 20 dB is in another unit, as when a physical

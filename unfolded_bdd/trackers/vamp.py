@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.narrowband import NO_MEMORY, Update
+from unfolded_bdd.frontend.narrowband import NO_MEMORY, BeamBlock, BeamUpdate
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.inference.bdd.mixture import SparseParameters, steady_state
 from unfolded_bdd.trackers.options import IterationOptions
@@ -22,10 +21,12 @@ class Vamp(VampTracker[VampOptions, SparseParameters]):
     learns = False
     no_forecast = NO_MEMORY
 
-    def begin(self, block: Block[Spectrum]) -> SparseParameters:
+    def begin(self, block: BeamBlock[Spectrum]) -> SparseParameters:
         return steady_state(self.options.in_unit_of(block))
 
-    def advance(self, block: Block[Spectrum], memory: SparseParameters) -> Update[SparseParameters]:
+    def advance(
+        self, block: BeamBlock[Spectrum], memory: SparseParameters, prior: None
+    ) -> BeamUpdate[SparseParameters]:
         measurement = measurement_of(block)
         solution = self.solve_static(block, measurement, memory)
         return report(block, measurement, solution, memory, memory)

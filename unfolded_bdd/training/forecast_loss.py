@@ -29,11 +29,12 @@ def forecast_losses(
     assert isinstance(hinted, Wideband)
     assert hinted.forecaster is not None
     inputs = inputs if told else inputs._replace(noise_std=None)
-    grid, layout = hinted.geometry(inputs)
+    assert inputs.subcarriers is not None
+    grid, layout = hinted.geometry(inputs.subcarriers, inputs.received, channels.shape[-1])
     state, blocks = None, channels.shape[1]
     for t in range(blocks - NEAR):
         with torch.no_grad():
-            state = hinted.run_block(inputs.at(t), state)[1]
+            state = hinted.run_block(inputs.at(t), state, alone=True).state
         past = map_tensors(Tensor.clone, state.memory.past)  # autograd refuses inference tensors
         assert past is not None
         if (

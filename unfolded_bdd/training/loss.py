@@ -17,12 +17,22 @@ _NOISE = 0.1  # the same for the noise variance, in batches where the tracker is
 
 
 def arranged(tracker: Tracker, batch: Batch) -> tuple[Tracker, Inputs, Tensor]:
-    """The tracker with the batch's hints, and the inputs and channels as `run_block` sees them."""
+    """The tracker with the batch's hints, and the inputs and channels for `run_block`.
+
+    Each subcarrier is a trial of its own if the tracker takes it alone.
+    """
     tracker = tracker.hinted(batch.rx_array, batch.tx_array)
     arrays = batch.Y, batch.P, batch.noise_var, batch.missing, None
-    inputs = tracker.arrange(
-        tracker.check(*arrays, True, batch.subcarriers)[0]._replace(truth=batch.H)
-    )
+    inputs = tracker.check(*arrays, True, batch.subcarriers)[0]._replace(truth=batch.H).with_band()
+    if tracker.per_subcarrier:
+        both = inputs.missing.shape[::2]
+
+        def fold(values: Tensor) -> Tensor:
+            values = values.movedim(2, 1)
+            shared = values.shape[:2] == (1, 1)
+            return (values if shared else values.expand(*both, *values.shape[2:])).flatten(0, 1)
+
+        inputs = inputs.map(fold)._replace(subcarriers=None)
     assert inputs.truth is not None
     return tracker, inputs._replace(truth=None), inputs.truth
 
@@ -47,7 +57,7 @@ def window_losses(
         unit = torch.where(seen, unit, 1)
         errors, ratios, variances, noises = [], [], [], []
         for target, t in zip(truth.unbind(1), blocks.tolist(), strict=True):
-            estimate, state, earlier = tracker.run_block(inputs.at(t), state)
+            estimate, state, _, earlier = tracker.run_block(inputs.at(t), state, alone=True)
             means = torch.stack([*earlier, estimate.channel]).flatten(2)
             error = abs2((means - target) / unit).mean(-1, keepdim=True)
             size = abs2(target / unit).mean(-1, keepdim=True)

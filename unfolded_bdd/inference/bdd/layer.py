@@ -81,9 +81,9 @@ class VampLayer(nn.Module):
         if self.adaptive_damping and self.scope != "element":  # a vague element may lie far off
             share = _safe_share(message.residual, proposal.residual, share)
         damped = Message(  # the bounds only keep a diverging undamped run finite
-            _mix(message.mean, mean, share).clamp(-1e8, 1e8),
-            _mix(message.variance, variance, brake * knobs.variance_damping).clamp(TINY, 1e12),
-            _mix(message.residual, proposal.residual, share).clamp(-1e8, 1e8),
+            message.mean.lerp(mean, share).clamp(-1e8, 1e8),
+            message.variance.lerp(variance, brake * knobs.variance_damping).clamp(TINY, 1e12),
+            message.residual.lerp(proposal.residual, share).clamp(-1e8, 1e8),
         )
         return LayerOutput(observation, posterior, estimate, damped)
 
@@ -99,7 +99,3 @@ def _safe_share(old: Tensor, new: Tensor, share: Tensor) -> Tensor:
     growth = share * (share * length - 2 * descent)
     inflates = growth > (MAX_GROWTH - 1) * dot(old, old)
     return torch.where(inflates, (descent / length).clamp_min(0), share)
-
-
-def _mix(old: Tensor, new: Tensor, share: Tensor) -> Tensor:
-    return (1 - share) * old + share * new

@@ -23,14 +23,15 @@ TINY = 1e-12  # relative to the channel's power, which the trackers normalise to
 
 
 class Spectrum(NamedTuple):
-    """Phi = basis rotation^H with orthogonal columns in both; there are min(tx, pilot) modes.
+    """Phi = basis rotation^H with orthogonal columns in both; there are min(tx, pilot) modes."""
 
-    The trial axis has length 1 when all trials share their pilots.
-    """
+    rotation: Tensor  # complex [..., pilot, mode]
+    basis: Tensor  # complex [..., tx, mode]
+    eigenvalues: Tensor  # [..., mode], ascending: the squared lengths of the basis columns
 
-    rotation: Tensor  # planes [trial, pilot, 2, mode]
-    basis: Tensor  # planes [trial, tx, 2, mode]
-    eigenvalues: Tensor  # [trial, mode], the squared lengths of the basis columns
+    def matrix(self) -> Tensor:
+        """Phi."""
+        return self.basis @ self.rotation.mH
 
 
 class Measurement(NamedTuple):
@@ -51,40 +52,29 @@ class Message(NamedTuple):
 
 
 def decompose(matrix: Tensor) -> Spectrum:
-    """Diagonalise the smaller Gram matrix of the complex Phi [trial, tx, pilot]."""
-    few_pilots = matrix.shape[2] <= matrix.shape[1]
+    """Diagonalise the smaller Gram matrix of the complex Phi [..., tx, pilot].
+
+    Modes that are lost in rounding carry no signal. Zeroing them handles rank-deficient pilots.
+    """
+    few_pilots = matrix.shape[-1] <= matrix.shape[-2]
     tall = matrix if few_pilots else matrix.mH
-    values, vectors = torch.linalg.eigh(torch.bmm(tall.mH, tall).detach())
-    rotation, basis = vectors, torch.bmm(tall, vectors)
-    if basis.requires_grad:  # the eigenvectors have no gradient where eigenvalues are equal
-        lengths = abs2(basis).sum(1)
+    values, vectors = torch.linalg.eigh((tall.mH @ tall).detach())
+    live = values > values[..., -1:] * (8 * torch.finfo(values.dtype).eps)
+    values, columns = values * live, tall @ (vectors * live[..., None, :])
+    if columns.requires_grad:  # the eigenvectors have no gradient where eigenvalues are equal
+        lengths = abs2(columns).sum(-2)
         values = values + (lengths - lengths.detach())
-    if not few_pilots:
-        live = _is_live(values)[:, None]
-        length = torch.where(live, values[:, None], 1).sqrt()
-        rotation, basis = basis * (live / length), vectors * length
-    return Spectrum(as_planes(rotation), as_planes(basis), values)
-
-
-def rescale(spectrum: Spectrum) -> Spectrum:
-    """The spectrum of Phi scaled to unit mean column length."""
-    rotation, basis, values = spectrum
-    size = values.detach().sum(-1, keepdim=True) / rotation.shape[1]
-    size = torch.where(size > 0, size, 1)
-    return Spectrum(rotation, basis * size.rsqrt()[..., None, None], values / size)
+    if few_pilots:
+        return Spectrum(vectors, columns, values)
+    length = torch.where(live, values, 1).sqrt()[..., None, :]
+    return Spectrum(columns / length, vectors * (length * live[..., None, :]), values)
 
 
 def measure(received: Tensor, spectrum: Spectrum, noise_var: Tensor) -> Measurement:
     """Rotate `received` [trial, rx, 2, pilot] into the singular basis."""
-    values = spectrum.eigenvalues[:, None, None]
-    live = _is_live(values)
-    modes = multiply(received, real_operator(spectrum.rotation))
-    return Measurement(modes, real_operator(spectrum.basis * live), values * live, noise_var)
-
-
-def _is_live(eigenvalues: Tensor) -> Tensor:
-    """Modes lost in rounding carry no signal; zeroing them handles rank-deficient pilots."""
-    return eigenvalues > eigenvalues[..., -1:] * (8 * torch.finfo(eigenvalues.dtype).eps)
+    rotation, basis = (real_operator(as_planes(x)) for x in spectrum[:2])
+    modes = multiply(received, rotation)
+    return Measurement(modes, basis, spectrum.eigenvalues[:, None, None], noise_var)
 
 
 def message_from(belief: Gaussian, measurement: Measurement) -> Message:

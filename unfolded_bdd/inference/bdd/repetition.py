@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.inference.bdd.lmmse import TINY, Measurement
-from unfolded_bdd.numerics.planes import energy, multiply, trial_sum
+from unfolded_bdd.numerics.planes import abs2, energy, multiply
 
 # Beams per measured dimension up to which the unseen part is kept whole, and from which only
 # `_LEAST_TRUST` of it is.
@@ -19,10 +19,11 @@ _SAME = 1e-5  # relative difference of two fingerprints that rounding explains
 
 
 def fingerprint(pilots: Tensor) -> Tensor:
-    """A number per trial that is the same for the same pilots [trial, tx, 2, pilot]."""
-    index = torch.arange(1, pilots.shape[1] + 1, dtype=pilots.dtype, device=pilots.device)
-    irregular = (_IRREGULAR * index.sqrt()).frac()[:, None, None] - 0.5
-    return trial_sum((irregular * pilots).sum(1).square())
+    """A number [..., 1, 1] that is the same for the same complex pilots [..., tx, pilot]."""
+    tx, real = pilots.shape[-2], pilots.dtype.to_real()
+    index = torch.arange(1, tx + 1, dtype=real, device=pilots.device)
+    irregular = (_IRREGULAR * index.sqrt()).frac()[:, None] - 0.5
+    return abs2((irregular * pilots).sum(-2, keepdim=True)).sum(-1, keepdim=True)
 
 
 def repeats(mark: Tensor, last: Tensor) -> Tensor:

@@ -79,12 +79,21 @@ class Evidence(NamedTuple):
         return gaussian.fit(error, variance, self.matrix, self.noise_var[..., None])
 
 
+class BeamPrior(NamedTuple):
+    """The prediction of each beam, [trial, rx, beam]."""
+
+    mean: Tensor
+    variance: Tensor
+    one_step: Tensor  # the variance without what missing blocks have built up
+    hidden: Tensor
+    inputs: Tensor  # the regressors
+
+
 class Filtered(NamedTuple):
     """The estimate, each beam's share of the error variance, and what was learned."""
 
     mean: Tensor
     variance: Tensor
-    forecast: Tensor  # the mean before this block was seen
     memory: BeamMemory
     noise: NoiseEvidence
     fitted: Tensor  # [trial, rx, beam]: the degrees of freedom that each has taken
@@ -111,13 +120,19 @@ class BeamFilter(nn.Module):
         hidden = power.new_zeros(*like.shape, HIDDEN)
         return BeamMemory(history, Averages(flat, flat, flat), flat, 0 * flat, hidden)
 
-    def forward(self, block: Evidence, memory: BeamMemory) -> Filtered:
-        """Filter one block."""
+    def predict(self, block: Evidence, memory: BeamMemory) -> BeamPrior:
+        """Step one block ahead. It reads the `block`'s conditions, and not what was received."""
         inputs = autoregression.regressors(memory.history.past, self.neighbours)
         forecast, one_step, hidden = self._forecast(block, memory, inputs)
         # Through a gap, errors add up until they reach the beam's power, and the forecast fades.
         forecast = forecast * (1 - memory.backlog / (memory.averages.power + _EMPTY)).detach()
-        prior = one_step + _COMPOUNDING * memory.backlog
+        return BeamPrior(
+            forecast, one_step + _COMPOUNDING * memory.backlog, one_step, hidden, inputs
+        )
+
+    def forward(self, block: Evidence, memory: BeamMemory, predicted: BeamPrior) -> Filtered:
+        """Filter one block."""
+        forecast, prior, one_step, hidden, inputs = predicted
         backlog = torch.minimum(prior, memory.averages.power).detach() * ~block.observed
 
         first = block.fit(forecast, prior)
@@ -156,7 +171,7 @@ class BeamFilter(nn.Module):
         history, averages = self._learn(block, memory, inputs, mean, newest)
         memory = BeamMemory(history, averages, variance, backlog, hidden)
         reported = variance.detach() * (_CALIBRATION_REACH * calibrate * block.observed).exp()
-        return Filtered(mean, reported, forecast, memory, noise, fitted)
+        return Filtered(mean, reported, memory, noise, fitted)
 
     def _learn(
         self, block: Evidence, memory: BeamMemory, inputs: Tensor, mean: Tensor, newest: Averages

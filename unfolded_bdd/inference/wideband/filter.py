@@ -20,14 +20,22 @@ from unfolded_bdd.inference.wideband.layers import (
 from unfolded_bdd.inference.wideband.maps import (
     DELAY,
     DOPPLER,
+    scaled,
 )
-from unfolded_bdd.inference.wideband.memory import Memory, observe, with_new_beams
+from unfolded_bdd.inference.wideband.memory import (
+    Memory,
+    blank_memory,
+    observe,
+    with_first_beams,
+    with_new_beams,
+)
+from unfolded_bdd.inference.wideband.nulled import correct_nulled
 from unfolded_bdd.inference.wideband.remainder import Remainder
 from unfolded_bdd.inference.wideband.scene import Scene, scene_of, score_at
 from unfolded_bdd.inference.wideband.space import Basis, Layout
 from unfolded_bdd.inference.wideband.window import Likelihood, Window, push
 from unfolded_bdd.numerics.running import newest_weight
-from unfolded_bdd.numerics.trees import choose
+from unfolded_bdd.numerics.trees import choose, surely
 
 ATOM_LAYERS = 2
 # The layers see no higher SNR than this, and the remainder takes it from there. A partial block has
@@ -46,6 +54,21 @@ class Filtered(NamedTuple):
     layers: Tensor  # how many ran
     noise_ratio: Tensor | None  # the noise that the block shows over the assumed, unless told
     memory: Memory
+
+
+class AtomPrior(NamedTuple):
+    """The prediction of the next block."""
+
+    memory: Memory  # in the beams that the block will use
+    grid: DelayGrid
+    basis: Basis
+    forecast: Forecast  # of the atoms
+    cells: Forecast  # its sum over Doppler shifts
+    channel: Tensor  # the cells' mean on the subcarriers, in beams
+
+    def variance(self) -> Tensor:
+        """The map of the cells' variance, with what missing blocks have built up."""
+        return self.cells.variance + self.memory.averages.backlog
 
 
 class Link(NamedTuple):
@@ -69,31 +92,52 @@ class WidebandFilter(nn.Module):
         self.logit_rates = nn.Parameter(torch.tensor(_RATES).logit())
         self.log_weights = nn.Parameter(-_AGEING * torch.arange(window).float())
 
-    def forward(self, block: Window, memory: Memory, link: Link) -> Filtered:
-        """Filter one block."""
-        grid, layout, blocks, level, told = link
-        highest = block.precision.detach().amax(1, keepdim=True)
-        observed = highest > 0
-        partial = block.partial() & observed
-        limit = torch.where(partial, _BEST_PARTIAL_SNR * block.coverage(), _BEST_SNR)
-        boost = (highest * level / limit).clamp_min(1)
-        block = block.weighted(1 / boost) if boost.max() > 1 else block
-        memory = _admit(
-            with_new_beams(memory, block, blocks, observed, layout), block, observed, link
-        )
-        conditions, averages = memory.conditions, memory.averages
-        summary, information = conditions.summary(blocks, observed), conditions.information
-        grid = grid.moved(memory.offsets)
-        likelihood = Likelihood(block, Basis.of(memory.beams.vectors), layout)
+    def begin(self, block: Window, link: Link, shifts: int) -> Memory:
+        """No paths and no past, with the conditions and beams of the first `block`."""
+        blank = blank_memory(block, link.grid, link.layout, shifts, len(self.log_weights))
+        block, _, observed, _ = _limited(block, link.level)
+        conditions = _admit(blank, block, observed, link).conditions
+        return with_first_beams(blank._replace(conditions=conditions), block, link.layout)
 
-        # Forecast, and fit.
-        forecast = self.dynamics(memory.atoms, averages.hidden, conditions, summary, level)
-        expected, renewal = (x.sum(DOPPLER, keepdim=True) for x in forecast)
-        prior = renewal + averages.backlog
-        scene = scene_of(likelihood, grid, expected, prior, averages, conditions, summary)
-        amplitudes, cells, replay = self._fit(
-            forecast.mean, forecast.variance / renewal, scene, memory, blocks, partial
-        )
+    def predict(self, memory: Memory, observed: Tensor, link: Link) -> AtomPrior:
+        """Step the atoms one block ahead, under the last observed block's conditions."""
+        grid, layout, blocks, level, _ = link
+        memory = with_new_beams(memory, blocks, observed, layout)
+        conditions, grid = memory.conditions, grid.moved(memory.offsets)
+        summary = conditions.summary(blocks, observed)
+        forecast = self.dynamics(memory.atoms, memory.averages.hidden, conditions, summary, level)
+        cells = Forecast(*(x.sum(DOPPLER, keepdim=True) for x in forecast))
+        basis = Basis.of(memory.beams.vectors)
+        return AtomPrior(memory, grid, basis, forecast, cells, grid.to_subcarriers(cells.mean))
+
+    def forward(
+        self, block: Window, predicted: AtomPrior, link: Link, nulls: Tensor | None
+    ) -> Filtered:
+        """Condition the prediction on one block, whose noise has this `Likelihood.nulls`."""
+        _, layout, blocks, level, told = link
+        memory, grid, basis, forecast, (expected, renewal), channel = predicted
+        block, boost, observed, partial = _limited(block, level)
+        memory = _admit(memory, block, observed, link)
+        conditions, averages, prior = memory.conditions, memory.averages, predicted.variance()
+        summary, information = conditions.summary(blocks, observed), conditions.information
+        likelihood = Likelihood(block, basis, layout, nulls)
+        rates = self.logit_rates.to(level).sigmoid()[:, None, None, None]
+        weights = (newest_weight(blocks, rates, 1.0) * observed).split(2, 1)
+
+        # Fit. A cell's change is split among its atoms as its variance is.
+        start, split, hidden_error = forecast.mean, forecast.variance / renewal, 0 * level
+        if nulls is not None:
+            lost = Likelihood(block, basis, layout).gradient(channel) - likelihood.gradient(channel)
+            residual = scaled(grid.to_delays(lost), 1 / information)
+            jammed = nulls.flatten(1).any(1).view(level.shape)
+            change, running, left = correct_nulled(
+                residual, averages.powers, averages.nulled, weights[1][:, 1:] * jammed
+            )
+            start, expected = start + scaled(change, split), expected + change
+            channel, hidden_error = grid.to_subcarriers(expected), left * jammed
+            averages = averages._replace(nulled=running)
+        scene = scene_of(likelihood, grid, expected, channel, prior, averages, conditions, summary)
+        amplitudes, cells, replay = self._fit(start, split, scene, memory, blocks, partial)
 
         # Read out.
         mean = expected + cells.change
@@ -105,8 +149,6 @@ class WidebandFilter(nn.Module):
         correction, left = self.remainder(gradient, likelihood, boost, fitted, summary)
 
         # Learn.
-        rates = self.logit_rates.to(level).sigmoid()[:, None, None, None]
-        weights = (newest_weight(blocks, rates, 1.0) * observed).split(2, 1)
         atoms = dynamics.learn(memory.atoms, forecast, amplitudes, weights[0], information)
         averages = averages.after(mean, prior, scene.innovation, message, weights[1])
         with torch.no_grad():
@@ -124,6 +166,7 @@ class WidebandFilter(nn.Module):
         fit, noise = Fit(scene.innovation, averages.innovation, cells.misfit, doubt), None
         incomplete = partial | ~observed
         variance = self.assessor.error_variance(fit, left, incomplete, level, conditions, summary)
+        variance = variance + hidden_error
         if not observed.all():
             variance = through_gap(variance, channel, level, gap, blocks + observed > 0)
         if not told:
@@ -154,7 +197,8 @@ class WidebandFilter(nn.Module):
         if not replaying:
             return amplitudes, cells, None
         window = memory.window.weighted(self.log_weights.to(split).exp()[:, None, None])
-        replay = Replay(Likelihood(window, block.basis, block.layout), grid, memory.atoms.angles())
+        likelihood = Likelihood(window, block.basis, block.layout, block.nulls)
+        replay = Replay(likelihood, grid, memory.atoms.angles())
         prior = Forecast(mean, split * cells.variance)
         change, score = amplitudes - mean, replay.score(amplitudes)
         for layer in self.atom_layers:
@@ -165,6 +209,19 @@ class WidebandFilter(nn.Module):
         if not partial.all():
             replayed = choose(partial, replayed, (amplitudes, cells))
         return *replayed, replay
+
+
+def _limited(block: Window, level: Tensor) -> tuple[Window, Tensor, Tensor, Tensor]:
+    """The block at an SNR that the layers can take, and the factor on its noise variance for that.
+
+    Also whether it is observed, and whether it is partial.
+    """
+    highest = block.precision.detach().amax(1, keepdim=True)
+    observed = highest > 0
+    partial = block.partial() & observed
+    limit = torch.where(partial, _BEST_PARTIAL_SNR * block.coverage(), _BEST_SNR)
+    boost = (highest * level / limit).clamp_min(1)
+    return block if surely(boost == 1) else block.weighted(1 / boost), boost, observed, partial
 
 
 def _admit(memory: Memory, block: Window, observed: Tensor, link: Link) -> Memory:

@@ -12,7 +12,8 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from unfolded_bdd.inference.wideband.maps import DOPPLER, phasor, powers, scaled
+from unfolded_bdd.inference.wideband.maps import DOPPLER, phasor, scaled
+from unfolded_bdd.numerics.planes import abs2
 
 _OVERSAMPLING = 4 / 3  # delays per resolution cell; more gains nothing once the delays can move
 _EARLY = 1 / 8  # share of the delays that lie before zero, for a receiver whose timing is late
@@ -77,7 +78,7 @@ class DelayGrid(NamedTuple):
         slopes = 2 * math.pi * self.frequencies
         pull = self.to_delays(scaled(gradient, slopes[:, None, None, None]))
         slope = -torch.linalg.vecdot(cells.flatten(2), pull.flatten(2)).imag
-        curvature = (powers(cells) * information + _INERTIA).sum((2, 3, 4)) * slopes.square().mean()
+        curvature = (abs2(cells) * information + _INERTIA).sum((2, 3, 4)) * slopes.square().mean()
         reach = _REACH / len(self.delays)
         return (offsets + _STRIDE * slope / curvature).clamp(-reach, reach)
 
@@ -92,7 +93,7 @@ class DelayGrid(NamedTuple):
             precision.shape[DOPPLER], dtype=precision.dtype, device=precision.device
         )
         steps = torch.arange(shifts, dtype=ages.dtype, device=ages.device) * (2 * math.pi / shifts)
-        squares = powers(phasor(torch.outer(steps, ages)) @ per_block.flatten(3))[..., None]
+        squares = abs2(phasor(torch.outer(steps, ages)) @ per_block.flatten(3))[..., None]
         overlaps = squares / squares[:, :1, :1].clamp_min(torch.finfo(squares.dtype).tiny)
         overlaps[:, 0, 0] = 0
         return overlaps
@@ -121,18 +122,25 @@ def _along_band(matrix: Tensor, values: Tensor) -> Tensor:
     return torch.bmm(matrix, values.flatten(2)).view(len(values), -1, *values.shape[2:])
 
 
+def lattice(subcarriers: tuple[float, ...]) -> tuple[np.ndarray, float]:
+    """The frequencies in subcarrier spacings from the lowest, and that spacing in their unit."""
+    offsets = np.array(subcarriers) - min(subcarriers)
+    if len(offsets) == 1:
+        return offsets, 1.0
+    # Most subcarriers set the range of delays: a few close pairs cannot tell aliases apart.
+    usual = np.quantile(np.diff(np.sort(offsets)), 0.25, method="lower")
+    span = round(offsets.max() / max(usual, offsets.max() / (_WIDEST * len(offsets))))
+    return offsets * span / offsets.max(), float(offsets.max() / span)
+
+
 @lru_cache(maxsize=8)
 def delay_grid(
     subcarriers: tuple[float, ...], dtype: torch.dtype, device: torch.device
 ) -> DelayGrid:
     """The grid for distinct frequencies in any unit and order, in the real `dtype`."""
-    offsets, count = np.array(subcarriers) - min(subcarriers), len(subcarriers)
-    gaps = np.diff(np.sort(offsets)) if count > 1 else np.ones(1)
-    # Most subcarriers set the range of delays: a few close pairs cannot tell aliases apart.
-    spacing = max(np.quantile(gaps, 0.25, method="lower"), gaps.sum() / (_WIDEST * count))
-    span = round(gaps.sum() / spacing)
-    positions = offsets * span / gaps.sum()
-    usual = float(np.quantile(gaps, 0.5, method="lower") * span / gaps.sum())
+    positions, count = lattice(subcarriers)[0], len(subcarriers)
+    gaps = np.diff(np.sort(positions)) if count > 1 else np.ones(1)
+    span, usual = round(positions.max()), float(np.quantile(gaps, 0.5, method="lower"))
     size, bins = round(_OVERSAMPLING * (span + 1)) if count > 1 else 1, None
     with torch.inference_mode(False):  # the cached grid may later take part in training
         if count >= _FFT_FROM and abs(positions - positions.round()).max() < _ON_LATTICE:

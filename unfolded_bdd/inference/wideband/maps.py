@@ -1,5 +1,6 @@
 """Maps of power, and how the networks see them."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -11,21 +12,11 @@ _FAINT = 0.003  # powers this far under the noise all look alike
 LOG_SCALE = 0.25  # brings the logarithms of the usual powers to about [-1.5, 3]
 
 
-def powers(values: Tensor) -> Tensor:
-    """Squared magnitudes."""
-    pairs = torch.view_as_real(values)
-    return _add_parts(pairs * pairs)
-
-
 def pooled(values: Tensor) -> Tensor:
     """The map of squared magnitudes, as their mean over copies."""
     pairs = torch.view_as_real(values)
-    return _add_parts((pairs * pairs).sum(COPY, keepdim=True)).mul_(1 / values.shape[COPY])
-
-
-def _add_parts(pairs: Tensor) -> Tensor:
-    real, imaginary = pairs.unbind(-1)  # several times faster than a sum over two elements
-    return real + imaginary
+    real, imaginary = (pairs * pairs).sum(COPY, keepdim=True).unbind(-1)
+    return (real + imaginary).mul_(1 / values.shape[COPY])
 
 
 def beside(values: Tensor, axis: int) -> Tensor:
@@ -43,7 +34,9 @@ def convolve(values: Tensor, kernel: Tensor) -> Tensor:
 def features(ratios: Sequence[Tensor]) -> Tensor:
     """Ratios of power to noise, which broadcast together, as logarithms [trial, feature, ...]."""
     stacked = torch.stack(torch.broadcast_tensors(*ratios), 1)
-    return stacked.add_(_FAINT).log_().mul_(LOG_SCALE)
+    return (
+        stacked.mul_(1 / _FAINT).log1p_().add_(math.log(_FAINT)).mul_(LOG_SCALE)
+    )  # faster than log
 
 
 def factor(output: Tensor) -> Tensor:

@@ -10,15 +10,16 @@ from unfolded_bdd.inference.wideband import space
 from unfolded_bdd.inference.wideband.conditions import Conditions, conditions_of
 from unfolded_bdd.inference.wideband.dynamics import HIDDEN, Atoms
 from unfolded_bdd.inference.wideband.grid import DelayGrid
-from unfolded_bdd.inference.wideband.maps import COPY, pooled, powers, scaled
+from unfolded_bdd.inference.wideband.maps import COPY, pooled, scaled
 from unfolded_bdd.inference.wideband.space import Basis, Layout, Matrices, Turn
 from unfolded_bdd.inference.wideband.window import Window, empty_window
 from unfolded_bdd.numerics.kronecker import times
+from unfolded_bdd.numerics.planes import abs2
 from unfolded_bdd.numerics.trees import choose
 
 # New beams cost most of a block's time, and they settle quickly. They are learned after these
 # numbers of observed blocks, and then at this interval.
-_EARLY_UPDATES, _INTERVAL = (0, 1, 2, 3, 4, 6, 8, 24), 16
+_EARLY_UPDATES, _INTERVAL = (1, 2, 3, 4, 6, 8, 24), 16
 _RECALL = 0.985  # per block, of the covariances: the geometry holds for far longer than the fading
 # The covariance counts the estimate plus its residual. The residual's own part of that is mostly
 # noise; this share of it is enough to discover a new direction.
@@ -33,19 +34,21 @@ class Averages(NamedTuple):
     powers: Tensor  # running power of each copy
     backlog: Tensor  # the map of the variance that missing blocks have built up
     hidden: Tensor  # [trial, HIDDEN, ...]
+    nulled: Tensor  # [trial, 1, 1, 1, 1]: the forecast's error in the interferers' directions
 
     def after(
         self, cells: Tensor, prior: Tensor, innovation: Tensor, message: Tensor, weights: Tensor
     ) -> "Averages":
         """With a block that has `weights` [trial, 2, 1, 1, 1] in the means, or 0 if missing."""
         first, second = weights.split(1, 1)
-        power, missing = self.powers.lerp(powers(cells), second), second == 0
+        power, missing = self.powers.lerp(abs2(cells), second), second == 0
         hidden = message.add(self.hidden, alpha=_HIDDEN_RECALL).tanh()
         backlog = torch.zeros_like(prior)
         if missing.any():
             hidden = torch.where(missing[:, None], self.hidden, hidden)
             backlog = prior.minimum(power.mean(COPY, keepdim=True)).detach() * missing
-        return Averages(self.innovation.lerp(innovation, first), power, backlog, hidden)
+        innovation = self.innovation.lerp(innovation, first)
+        return Averages(innovation, power, backlog, hidden, self.nulled)
 
 
 class Beams(NamedTuple):
@@ -81,7 +84,7 @@ def blank_memory(
     conditions = conditions_of(block, window, grid, zero, True, zero)
     return Memory(
         Atoms(amplitudes, atoms, atoms, atoms, atoms[..., :1]),
-        Averages(cell, powers(amplitudes[:, :, :1]), cell, hidden),
+        Averages(cell, abs2(amplitudes[:, :, :1]), cell, hidden, zero),
         Beams(space.eigenbeams(sums, none, layout), sums, none),
         cell.new_zeros(trials, delays),
         conditions._replace(information=torch.ones_like(conditions.information)),
@@ -107,33 +110,29 @@ def observe(
     return Beams(beams.vectors, blended, count + recall * beams.samples)
 
 
-def with_new_beams(
-    memory: Memory, block: Window, blocks: Tensor, observed: Tensor, layout: Layout
-) -> Memory:
+def with_first_beams(memory: Memory, block: Window, layout: Layout) -> Memory:
+    """There is no estimate yet, so the first beams are learned from the `block` itself."""
+    beams, precision = memory.beams, block.precision.detach()
+    raw = Basis.of(beams.vectors).to_beams(block.matched.detach()) / math.sqrt(_DISCOVERY)
+    vectors = _eigenbeams(observe(beams, 0 * raw, raw, precision, layout), layout)
+    return memory._replace(beams=beams._replace(vectors=vectors))
+
+
+def with_new_beams(memory: Memory, blocks: Tensor, observed: Tensor, layout: Layout) -> Memory:
     """In the trials where they are due, learn the beams anew and carry the memory over to them."""
-    due = observed & (
-        torch.isin(blocks, blocks.new_tensor(_EARLY_UPDATES)) | (blocks % _INTERVAL == 0)
-    )
+    early = torch.isin(blocks, blocks.new_tensor(_EARLY_UPDATES))
+    due = observed & (blocks > 0) & (early | (blocks % _INTERVAL == 0))
     if not due.any():
         return memory
     atoms, averages, beams = memory[:3]
-    seen = beams
-    if (first := blocks == 0).any():  # there is no estimate yet, so the block itself must do
-        precision, matched = block.precision.detach(), block.matched.detach()
-        raw = Basis.of(beams.vectors).to_beams(matched)
-        seen = choose(
-            first, observe(beams, 0 * raw, raw / math.sqrt(_DISCOVERY), precision, layout), beams
-        )
-    pairs = zip(beams.vectors, seen.sums, strict=True)
-    per_antenna = tuple(old @ (sums + sums.mH) @ old.mH for old, sums in pairs)
-    vectors = space.eigenbeams(per_antenna, seen.samples, layout)
+    vectors = _eigenbeams(beams, layout)
     turn = Turn.between(beams.vectors, vectors, layout)
     amplitudes = times(atoms.amplitudes, turn.amplitudes)
     maps = atoms.recent, atoms.power, averages.innovation, averages.backlog, averages.hidden
     recent, power, innovation, backlog, hidden = (times(x, turn.maps) for x in maps)
     turned = (
         Atoms(amplitudes, pooled(amplitudes), recent, power, atoms.drift),
-        Averages(innovation, times(averages.powers, turn.powers), backlog, hidden),
+        Averages(innovation, times(averages.powers, turn.powers), backlog, hidden, averages.nulled),
         Beams(
             vectors,
             tuple(q.mT @ s @ q.conj() for q, s in zip(turn.overlaps, beams.sums, strict=True)),
@@ -142,3 +141,9 @@ def with_new_beams(
     )
     atoms, averages, beams = turned if due.all() else choose(due, turned, (atoms, averages, beams))
     return memory._replace(atoms=atoms, averages=averages, beams=beams)
+
+
+def _eigenbeams(beams: Beams, layout: Layout) -> Matrices:
+    pairs = zip(beams.vectors, beams.sums, strict=True)
+    per_antenna = tuple(old @ (sums + sums.mH) @ old.mH for old, sums in pairs)
+    return space.eigenbeams(per_antenna, beams.samples, layout)

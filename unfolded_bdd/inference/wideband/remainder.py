@@ -7,7 +7,6 @@ squares on any channel.
 import torch
 from torch import Tensor, nn
 
-from unfolded_bdd.inference.gaussian import factorise
 from unfolded_bdd.inference.wideband.conditions import SUMMARY
 from unfolded_bdd.inference.wideband.maps import BEAM, COPY, factor, features, pooled, scaled
 from unfolded_bdd.inference.wideband.window import Likelihood
@@ -17,7 +16,7 @@ from unfolded_bdd.numerics.networks import MapPerceptron
 # gets there in under one block in 10,000.
 _SIGNIFICANT = 2.2
 _SATURATED = 0.1  # bounds the odds that a beam is fitted
-_EMPTY = 1e-12  # gives pilots that are all zero a Cholesky factor
+_EMPTY = 1e-12  # stands in for the eigenvalue of a direction that is not sounded
 _WIDTH = 16
 
 
@@ -75,13 +74,8 @@ class Remainder(nn.Module):
 def _through_pilots(
     gradient: Tensor, variance: Tensor, precision: Tensor, block: Likelihood
 ) -> Tensor:
-    """gradient (I / variance + precision P P^H)^-1, by two systems of the pilots' own size."""
-    pilots = block.window.pilots.detach()
-    gram = pilots.mH @ pilots
-    rows = block.layout.join(block.basis.to_antennas(gradient)) @ pilots
-    for matrix, ridge in (
-        (gram, 0 * variance),
-        (variance * precision * gram, torch.ones_like(variance)),
-    ):
-        rows = torch.cholesky_solve(rows.mH, factorise(matrix, ridge + _EMPTY)).mH
-    return block.basis.to_beams(block.layout.split(scaled(rows @ pilots.mH, variance)))
+    """gradient (I / variance + precision P P^H)^-1, along the pilots' singular directions."""
+    pilots, values = block.window.pilots.detach(), block.window.eigenvalues()
+    gain = variance / ((values + _EMPTY) * (1 + variance * precision * values))
+    rows = scaled(block.layout.join(block.basis.to_antennas(gradient)) @ pilots, gain)
+    return block.basis.to_beams(block.layout.split(rows @ pilots.mH))

@@ -43,17 +43,15 @@ def scene_of(
     block: Likelihood,
     grid: DelayGrid,
     mean: Tensor,
+    channel: Tensor,
     variance: Tensor,
     averages: Averages,
     conditions: Conditions,
     summary: Tensor,
 ) -> Scene:
-    """For a forecast of this `mean` and `variance`."""
-    information, lateness, score = (
-        conditions.information,
-        conditions.lateness,
-        score_at(mean, block, grid),
-    )
+    """For a forecast of this `mean` and `variance`, which is the `channel` on the subcarriers."""
+    information, lateness = conditions.information, conditions.lateness
+    score = grid.to_delays(block.gradient(channel))
     innovation, copies = pooled(score) / information, information * averages.powers
     power = copies.mean(COPY, keepdim=True)
     per_beam, per_delay = (innovation.mean(axis, keepdim=True) for axis in (DELAY, BEAM))

@@ -131,7 +131,7 @@ def eigenbeams(sums: Matrices, vectors: Tensor, layout: Layout) -> Matrices:
         pairs = powers.abs().sum(1).square() - powers.square().sum(1)
         chance = pairs[:, None, None] / samples.clamp_min(1)
         kept = (1 - chance / (abs2(rest).sum((1, 2), keepdim=True) + _TIE**2)).clamp_min(0)
-        ranked = torch.diag_embed(powers + _TIE * index / size**2)
+        ranked = torch.diag_embed(powers + _TIE * index.to(powers.dtype) / size**2)
         beams = dft @ torch.linalg.eigh(kept * rest + ranked).eigenvectors
         if axis == layout.paired_axis():
             beams = beams.unflatten(2, (-1, 2)).mT.flatten(2)

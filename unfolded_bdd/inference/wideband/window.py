@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.wideband.maps import powers, scaled
+from unfolded_bdd.inference.bdd.lmmse import Spectrum
+from unfolded_bdd.inference.wideband.maps import scaled
 from unfolded_bdd.inference.wideband.space import Basis, Layout
 from unfolded_bdd.numerics.planes import abs2
-
-_ORTHOGONAL = 1e-4  # relative distance of P P^H from a multiple of the identity
+from unfolded_bdd.numerics.trees import surely
 
 
 class Window(NamedTuple):
@@ -35,8 +35,12 @@ class Window(NamedTuple):
         pilots, tx = self.pilots.detach(), self.pilots.shape[-2]
         if not pilots.shape[-1]:
             return self.orthogonal
-        spread = abs2(pilots.mH @ pilots).sum((3, 4), keepdim=True).amax(1, keepdim=True)
-        return tx / spread.clamp_min(tx)
+        spread = self.eigenvalues().square().sum(4, keepdim=True) * (self.precision > 0)
+        return tx / spread.amax(1, keepdim=True).clamp_min(tx)
+
+    def eigenvalues(self) -> Tensor:
+        """Of pilots pilots^H, whose columns are orthogonal: [trial, k or 1, block, 1, mode]."""
+        return abs2(self.pilots.detach()).sum(3, keepdim=True)
 
     def reach(self) -> Tensor:
         """The same for all subcarriers and blocks together."""
@@ -56,36 +60,26 @@ class Window(NamedTuple):
         return (self.precision == 0).any(1, keepdim=True) | (self.orthogonal == 0)
 
 
-def measure(received: Tensor, pilots: Tensor, weights: Tensor, layout: Layout) -> Window:
+def measure(
+    received: Tensor, spectrum: Spectrum, orthogonal: Tensor, weights: Tensor, layout: Layout
+) -> Window:
     """A window of one block.
 
     Args:
-        received: [trial, subcarrier, rx, pilot].
-        pilots: [trial or 1, subcarrier or 1, tx, pilot].
+        received: Y P^H [trial, subcarrier, rx, tx].
+        spectrum: of P [trial or 1, subcarrier or 1, tx, pilot], at unit mean column length.
+        orthogonal: [trial, 1, 1, 1]: P P^H is a multiple of I wherever anything was sent.
         weights: [trial, subcarrier, 1, 1]: the inverse noise variance, or 0 where missing.
         layout: of the arrays.
     """
-    tx, count = pilots.shape[2:]
-    rows = received.flatten(1, 2)[:, None] if pilots.shape[1] == 1 else received  # one product
-    matched = (rows @ pilots.mH).view(*received.shape[:2], 1, -1, tx)
-    matched = scaled(layout.split(matched), weights[..., None])
-    gain = powers(pilots).sum((2, 3), keepdim=True) / tx
-    pilots = pilots * torch.where(gain > 0, gain, 1).rsqrt()
-    precision = weights * gain
-    uneven = precision > 0
-    if count >= tx:
-        identity = torch.eye(tx, dtype=pilots.dtype, device=pilots.device)
-        error = abs2(pilots.detach() @ pilots.detach().mH - identity).sum((2, 3), keepdim=True)
-        uneven = uneven & (error > tx * _ORTHOGONAL**2)
-    uneven = uneven.any(1, keepdim=True)
-    if not uneven.any():
-        pilots = pilots[:, :1, :, :0]
-    elif count > tx:
-        pilots = torch.linalg.qr(pilots.detach().mH).R.mH
-    orthogonal = (~uneven).to(weights.dtype)
-    return Window(
-        matched, precision[..., None], orthogonal[..., None], (pilots * uneven)[:, :, None]
-    )
+    basis, gain = spectrum.basis, spectrum.rotation.shape[2] / spectrum.basis.shape[2]
+    matched = scaled(layout.split(received[:, :, None]), weights[..., None])
+    if surely(orthogonal):
+        pilots = basis.new_zeros(len(received), 1, basis.shape[2], 0)
+    else:
+        pilots = basis * (~orthogonal).to(weights.dtype) * gain**-0.5
+    even = orthogonal.to(weights.dtype)
+    return Window(matched, (weights * gain)[..., None], even[..., None], pilots[:, :, None])
 
 
 def empty_window(like: Window, blocks: int) -> Window:
@@ -110,25 +104,42 @@ def push(window: Window, newest: Window) -> Window:
 
 
 class Likelihood:
-    """The log-likelihood of a window's channel in beams, which is quadratic."""
+    """The log-likelihood of a window's channel in beams, which is quadratic.
 
-    def __init__(self, window: Window, basis: Basis, layout: Layout) -> None:
-        self.window, self.basis, self.layout = window, basis, layout
-        self.matched = basis.to_beams(window.matched)
+    With `nulls` [trial, rx, n], the inverse covariance of the noise over the antennas is
+    R^-1 = (I - nulls nulls^H) / noise_var.
+    """
+
+    def __init__(
+        self, window: Window, basis: Basis, layout: Layout, nulls: Tensor | None = None
+    ) -> None:
+        self.window, self.basis, self.layout, self.nulls = window, basis, layout, nulls
         self._precision = window.precision.to(window.matched.dtype)
         self._separate = layout.separate | (window.orthogonal > 0).all(2, keepdim=True)
-        self._all_separate = bool(self._separate.all())
+        matched = window.matched
+        if nulls is not None:
+            matched = layout.split(self._whitened(layout.join(matched)))
+            self._separate = self._separate & ~nulls.flatten(1).any(1).view(-1, 1, 1, 1, 1)
+        self.matched, self._all_separate = basis.to_beams(matched), bool(self._separate.all())
 
     def curvature(self, channel: Tensor) -> Tensor:
-        """H P P^H / noise_var."""
+        """R^-1 H P P^H."""
         window, pilots = self.window, self.window.pilots
-        if pilots.shape[-1]:
-            sounded = self.layout.join(self.basis.to_antennas(channel)) @ pilots @ pilots.mH
-            channel = self.basis.to_beams(self.layout.split(sounded)) + window.orthogonal * channel
+        if pilots.shape[-1] or self.nulls is not None:
+            antennas = self.layout.join(self.basis.to_antennas(channel))
+            if pilots.shape[-1]:
+                antennas = (antennas @ pilots @ pilots.mH).addcmul(window.orthogonal, antennas)
+            channel = self.basis.to_beams(self.layout.split(self._whitened(antennas)))
         return self._precision * channel
 
+    def _whitened(self, antennas: Tensor) -> Tensor:
+        if self.nulls is None:
+            return antennas
+        rows = antennas.mT.reshape(len(antennas), -1, antennas.shape[3])
+        return (rows - rows @ self.nulls.conj() @ self.nulls.mT).view(antennas.mT.shape).mT
+
     def gradient(self, channel: Tensor) -> Tensor:
-        """(Y - H P) P^H / noise_var."""
+        """R^-1 (Y - H P) P^H."""
         return self.matched - self.curvature(channel)
 
     def dot(self, first: Tensor, second: Tensor) -> Tensor:

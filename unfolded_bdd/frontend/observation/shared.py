@@ -1,0 +1,9 @@
+"""The constants that several parts of the observation model have in common."""
+
+# Weights of the newest block in a running mean: of how well a prediction does, which changes with
+# the channel; and of what only the hardware or the neighbourhood changes.
+FAST_RATE, SLOW_RATE = 0.07, 0.03
+SETTLED = round(1 / FAST_RATE)  # blocks after which a stream's start no longer matters
+# Two powers count as the same within the first factor, and as unrelated beyond the second.
+ALIKE, FAR = 1.3, 4
+DEVIATIONS = 2.5  # of chance, which a statistic must exceed

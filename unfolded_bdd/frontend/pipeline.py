@@ -1,0 +1,182 @@
+"""One block on its way through a tracker. The package's docstring has the model and the steps.
+
+No result depends on a branch on the data, so `track_block` can be exported as a graph.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.frontend.block import Block, normalise
+from unfolded_bdd.frontend.inputs import Inputs
+from unfolded_bdd.frontend.level import Level, deepest_fade
+from unfolded_bdd.frontend.method import Method, Update
+from unfolded_bdd.frontend.noise import learn_noise
+from unfolded_bdd.frontend.observation import blend, hold
+from unfolded_bdd.frontend.observation.blend import Output
+from unfolded_bdd.frontend.observation.covariance import update_covariance
+from unfolded_bdd.frontend.observation.offsets import Offsets, fit_offsets, without_offsets
+from unfolded_bdd.frontend.observation.schedule import follow_residual
+from unfolded_bdd.frontend.observation.shared import SETTLED
+from unfolded_bdd.frontend.pilots import decompose_pilots, follow_pattern
+from unfolded_bdd.frontend.records import Estimate, Impairments, State
+from unfolded_bdd.numerics.running import count_up
+from unfolded_bdd.numerics.trees import surely
+
+WARNINGS = (
+    "the blocks hold far more noise than noise_var says; is there an interferer?",
+    "it loses track when the pilots come in a cycle; use adaptive, or wideband",
+    "it may be taking the signal for noise; give noise_var, or use adaptive",
+)
+_NOTABLE = 0.3  # share of least squares from which a tracker is said to miss signal
+_SWEPT_FADE = 1e4  # a sweep's beams differ by tens of decibels, and that is no jump
+
+
+class Tracked(NamedTuple):
+    """One block's result."""
+
+    estimate: Estimate  # in tensors, with a trial axis
+    state: State
+    alarms: Tensor | None  # [trial, warning]: which of the `WARNINGS` hold
+    early_channels: tuple[Tensor, ...]  # in training, after each layer but the last
+
+
+def track_block(method: Method, inputs: Inputs, state: State) -> Tracked:
+    """Track one block. A `state` without impairments runs the method alone, as in training."""
+    block, carried = normalised(method, inputs, state), state.impairments
+    if carried is None:
+        prior = method.predict_block(block, state.memory).prior
+        update = method.update_block(block, state.memory, prior)
+        output, alarms = Output(update.channel, update.variance), None
+    else:
+        block, update, output, carried, alarms = _compensate(method, block, state.memory, carried)
+
+    level = block.level
+    if update.evidence is not None:
+        level = learn_noise(level, block.observed, update.evidence)
+    level = level._replace(blocks=count_up(level.blocks, block.observed))
+    offsets = None if carried is None else carried.offsets
+    channel, variance, parameters = _restore(block, level, output, update.parameters, offsets)
+
+    band = inputs.missing.shape
+    rows, shape = band if method.per_subcarrier else band[:1], (*band, *channel.shape[2:])
+    estimate = Estimate(
+        channel.reshape(shape),
+        variance.expand(channel.shape).reshape(shape),
+        {name: _as_rows(x, level, rows) for name, x in parameters.items()},
+        update.iterations.reshape(rows),
+    )
+    state = state._replace(
+        level=level, memory=update.memory, impairments=carried, pilots=block.pilots
+    )
+    early = tuple((x * block.unit).view(shape) for x in update.early_channels)
+    return Tracked(estimate, state, alarms, early)
+
+
+def normalised(method: Method, inputs: Inputs, state: State) -> Block:
+    """The block in the unit of `state`. Pilots that repeat are not decomposed again."""
+    inputs, pilots, carried = inputs.with_band(), state.pilots, state.impairments
+    if pilots is None or not pilots.equal(inputs.pilots):
+        pilots = decompose_pilots(inputs.pilots)
+        pilots = pilots._replace(prepared=method.prepare_pilots(pilots, inputs.missing.shape))
+    fade: Tensor | float = deepest_fade(inputs.pilots.shape[3]) if method.learns else torch.inf
+    interference = None
+    if carried is not None and method.learns:
+        fade = torch.where(carried.pattern.cycling(), _SWEPT_FADE, fade).to(carried.gap.dtype)
+        interference = None if carried.covariance is None else carried.covariance.interference
+    return normalise(inputs, pilots, state.level, interference, fade)
+
+
+def _compensate(
+    method: Method, block: Block, memory: object, carried: Impairments
+) -> tuple[Block, Update, Output, Impairments, Tensor]:
+    """The steps between normalising and restoring."""
+    gap, misled, pattern, schedule, offsets, covariance, held = carried
+    pattern = follow_pattern(pattern, block.pilots, block.present, block.repeated)
+    cycling = pattern.cycling()
+    overruled = missed = torch.zeros_like(cycling)
+
+    # Predict H and H P, by the tracker and the held channel together.
+    prediction = method.predict_block(block, memory)
+    predicted = prediction.channel
+    by_tracker = expected = block.sound(predicted)
+    if held is not None:
+        by_holding, weight = (
+            block.sound(held.channel),
+            (held.weight.maximum(held.lost()) * (held.counts > 0)).to(expected.dtype),
+        )
+        predicted, expected = (
+            predicted.lerp(held.channel, weight),
+            expected.lerp(by_holding, weight),
+        )
+    aligned = without_offsets(block, offsets)
+    schedule, due = follow_residual(schedule, block, aligned.received.detach() - expected)
+
+    # Fit and remove G. The parts of a cycle are never seen together, so they cannot be aligned.
+    if offsets is not None and not surely(~due):
+        before, doubt = offsets, prediction.unpredicted() * (1 + gap)
+        offsets = fit_offsets(before, aligned, predicted, expected, doubt, due & ~cycling)
+        aligned, schedule = (
+            without_offsets(block, offsets),
+            schedule.resumed(offsets.jitter.found().any(1).view(due.shape)),
+        )
+        # A young tracker has taken the phases so far for Doppler shifts, and must start again.
+        began = _aligns(offsets, due) & ~_aligns(before, due)
+        misled = misled + began * (block.level.blocks.amax(1, True) < SETTLED)
+    block = aligned
+
+    # Update R.
+    surely_noise = None
+    if covariance is not None and not surely(~due):
+        residual = block.received.detach() - expected
+        covariance, block, (overruled, surely_noise) = update_covariance(
+            covariance, block, residual, due, gap > 0, method.corrects_noise
+        )
+        schedule = schedule.resumed(overruled | (covariance.interference.directional > 0))
+
+    # Update H, and blend.
+    update = method.update_block(block, memory, prediction.prior)
+    output, gap = Output(update.channel, update.variance), (gap + 1) * ~block.observed.any(1, True)
+    if held is not None:
+        held = hold.score(held, block, (by_tracker, by_holding), cycling)
+        held = hold.hold(held, block, update.channel, cycling)
+    if held is not None and method.holds:
+        output = blend.with_held(output, held, block, cycling, gap, _aligns(offsets, cycling))
+        output = blend.with_unsounded(output, block)
+    if surely_noise is not None and not block.known_noise and not surely(~block.orthogonal):
+        safe, share = blend.with_least_squares(output, block, surely_noise)
+        output, missed = (safe, missed) if method.corrects_noise else (output, share > _NOTABLE)
+
+    lost = pattern.surely_cycling() & (method.corrects_noise and not method.holds)
+    alarms = torch.cat([overruled & block.known_noise, lost, missed], 1).flatten(1)
+    carried = Impairments(gap, misled, pattern, schedule, offsets, covariance, held)
+    return block, update, output, carried, alarms
+
+
+def _aligns(offsets: Offsets | None, like: Tensor) -> Tensor:
+    """Whether the common phase is being removed."""
+    return torch.zeros_like(like) if offsets is None else offsets.jitter.found()[:, :1, None, None]
+
+
+def _restore(
+    block: Block, level: Level, output: Output, own: dict[str, Tensor], offsets: Offsets | None
+) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+    """The channel, its error variance and the parameters: physical, and with the offsets."""
+    channel, variance = output.channel, output.variance * block.unit.square()
+    gain, parameters = block.unit * ~block.silent, dict(own)
+    # Variances can be as small as 1e-48, so the noise's is in float64.
+    assumed, extra = level.noise_std.double().square(), block.physical_interference()
+    if offsets is not None:
+        parameters |= offsets.reported(block)
+        if (factor := offsets.factor(block)) is not None:
+            power_gain = offsets.power_gain()
+            gain, variance, extra = gain * factor, variance * power_gain, extra * power_gain
+            parameters |= {name: own[name] * power_gain for name in own.keys() & {"power"}}
+    return channel * gain, variance, parameters | {"noise_var": assumed + extra}
+
+
+def _as_rows(values: Tensor, level: Level, rows: torch.Size) -> Tensor:
+    """[trial, row or 1, 1, 1] to the leading axes that the caller gave."""
+    shared = values.shape[1] < level.scale.shape[1]
+    return (values.expand(level.scale.shape) if shared else values).reshape(rows)
