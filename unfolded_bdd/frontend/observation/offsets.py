@@ -14,7 +14,7 @@ from torch import Tensor
 
 from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.observation.jitter import Jitter, add_fit
-from unfolded_bdd.frontend.observation.shared import FAST_RATE, SLOW_RATE
+from unfolded_bdd.frontend.observation.shared import FAR, FAST_RATE, SLOW_RATE
 from unfolded_bdd.frontend.observation.timing import DelaySearch, delay_search, find_delay
 from unfolded_bdd.inference.bdd.lmmse import TINY
 from unfolded_bdd.inference.wideband.maps import phasor
@@ -153,11 +153,13 @@ def fit_offsets(
     phase, timing, step = jitter.offset(error).split(1, 1)
     delay = timing / (spread + TINY)
     phase = (old.values[:, :1] + phase + centre * delay + math.pi) % (2 * math.pi) - math.pi
+    # While the gain jitters, a mean that followed it would pass that on to the tracker.
+    rate = newest_weight(age, SLOW_RATE, 1.0).where(~jitter.found()[:, 2:], SLOW_RATE / FAR)
     new = Offsets(
         torch.cat([phase, old.values[:, 1:] + torch.cat([delay, step], 1)], 1),
         (old.turns + turns + shared) % 4,
         turn_rate,
-        usual.lerp(gain + old.values[:, 2:], newest_weight(age, SLOW_RATE, 1.0)),
+        usual.lerp(gain + old.values[:, 2:], rate),
         jitter,
     )
     informative = (samples >= _FEWEST_SAMPLES) & (error < _BLIND)
