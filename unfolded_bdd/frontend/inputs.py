@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,9 +118,14 @@ def check_frequencies(subcarriers: Array, count: int) -> Frequencies:
         f"before the antennas; got shape {values.shape}",
     )
     require(count <= MAX_SUBCARRIERS, f"there are over {MAX_SUBCARRIERS} subcarriers, the limit")
-    frequencies = tuple(values.ravel().tolist())
+    return _distinct(values.tobytes())
+
+
+@lru_cache(maxsize=8)  # a stream passes the same ones with every block
+def _distinct(float64_bytes: bytes) -> Frequencies:
+    frequencies = tuple(np.frombuffer(float64_bytes).tolist())
     require(all(map(math.isfinite, frequencies)), "subcarriers holds NaN or infinite values")
-    require(len(set(frequencies)) == count, "subcarriers holds the same frequency twice")
+    require(len(set(frequencies)) == len(frequencies), "subcarriers holds the same frequency twice")
     return frequencies
 
 

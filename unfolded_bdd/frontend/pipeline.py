@@ -13,7 +13,8 @@ from unfolded_bdd.frontend.inputs import Inputs
 from unfolded_bdd.frontend.level import Level, deepest_fade
 from unfolded_bdd.frontend.method import Method, Update
 from unfolded_bdd.frontend.noise import learn_noise
-from unfolded_bdd.frontend.observation import blend, hold
+from unfolded_bdd.frontend.observation import blend
+from unfolded_bdd.frontend.observation.hold import update_held
 from unfolded_bdd.frontend.observation.blend import Output
 from unfolded_bdd.frontend.observation.covariance import update_covariance
 from unfolded_bdd.frontend.observation.offsets import Offsets, fit_offsets, without_offsets
@@ -99,31 +100,19 @@ def _compensate(
 
     # Predict H and H P, by the tracker and the held channel together.
     prediction = method.predict_block(block, memory)
-    predicted = prediction.channel
-    by_tracker = expected = block.sound(predicted)
-    if held is not None:
-        by_holding, weight = (
-            block.sound(held.channel),
-            (held.weight.maximum(held.lost()) * (held.counts > 0)).to(expected.dtype),
-        )
-        predicted, expected = (
-            predicted.lerp(held.channel, weight),
-            expected.lerp(by_holding, weight),
-        )
-    aligned = without_offsets(block, offsets)
+    predicted = prediction.channel if held is None else held.mixed_into(prediction.channel)
+    expected, aligned = block.sound(predicted), without_offsets(block, offsets)
     schedule, due = follow_residual(schedule, block, aligned.received.detach() - expected)
 
     # Fit and remove G. The parts of a cycle are never seen together, so they cannot be aligned.
     if offsets is not None and not surely(~due):
         before, doubt = offsets, prediction.unpredicted() * (1 + gap)
         offsets = fit_offsets(before, aligned, predicted, expected, doubt, due & ~cycling)
-        aligned, schedule = (
-            without_offsets(block, offsets),
-            schedule.resumed(offsets.jitter.found().any(1).view(due.shape)),
-        )
+        aligned = without_offsets(block, offsets)
+        schedule = schedule.resumed(offsets.jitter.found().any(1).view(due.shape))
         # A young tracker has taken the phases so far for Doppler shifts, and must start again.
         began = _aligns(offsets, due) & ~_aligns(before, due)
-        misled = misled + began * (block.level.blocks.amax(1, True) < SETTLED)
+        misled = misled + began * (block.level.blocks.amax(1, keepdim=True) < SETTLED)
     block = aligned
 
     # Update R.
@@ -139,8 +128,7 @@ def _compensate(
     update = method.update_block(block, memory, prediction.prior)
     output, gap = Output(update.channel, update.variance), (gap + 1) * ~block.observed.any(1, True)
     if held is not None:
-        held = hold.score(held, block, (by_tracker, by_holding), cycling)
-        held = hold.hold(held, block, update.channel, cycling)
+        held = update_held(held, block, prediction.channel, update.channel, cycling, due)
     if held is not None and method.holds:
         output = blend.with_held(output, held, block, cycling, gap, _aligns(offsets, cycling))
         output = blend.with_unsounded(output, block)

@@ -3,10 +3,11 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import ClassVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded_bdd.errors import InputError, require, require_count
 from unfolded_bdd.frontend.arrays import Array
@@ -164,7 +165,13 @@ class Tracker(Method[OwnOptions, Memory]):
         if not torch.is_grad_enabled():
             return False
         past = () if state is None or state.level.scale.is_inference() else leaves(state.memory)
-        return any(x.requires_grad for x in (*inputs[:2], *past, *self.parameters()))
+        weights = (getattr(module, name) for module, name in self._weight_names)
+        return any(x.requires_grad for x in (*inputs[:2], *past, *weights))
+
+    @cached_property
+    def _weight_names(self) -> list[tuple[nn.Module, str]]:
+        """Looking them up by name is several times faster than `parameters()`."""
+        return [(m, name) for m in self.modules() for name, _ in m.named_parameters(recurse=False)]
 
     def warn_once(self, message: str) -> None:
         """Warn, unless this tracker has said the same before."""

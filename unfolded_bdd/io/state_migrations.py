@@ -155,6 +155,7 @@ def _held(old: Stored, unit: Tensor) -> Stored:
         "noise_var": _single(old["noise"]) * factor,
         "tests": (samples > 0) * _single(old["rounds"]).clamp(max=SETTLED),
         "weight": best_weight(record),
+        "lost": 0 * unit,
     }
 
 

@@ -45,7 +45,7 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "mode_powers=modes weak_modes",
         interference.Spatial: "covariance filters",
         block.Interference: "white directional nulls",
-        hold.Held: "channel counts record noise_var tests weight",
+        hold.Held: "channel counts record noise_var tests weight lost",
         # The trackers' memories.
         mixture.Gaussian: "mean variance",
         mixture.Mixture: "log_weight mean variance",

@@ -25,7 +25,7 @@ from unfolded_bdd.inference.wideband.maps import BEAM, DELAY, scaled
 from unfolded_bdd.inference.wideband.memory import Memory
 from unfolded_bdd.inference.wideband.space import Layout, layout_of
 from unfolded_bdd.inference.wideband.window import Window, measure
-from unfolded_bdd.numerics.trees import choose, select
+from unfolded_bdd.numerics.trees import choose, select, surely
 
 MAX_ATOMS = 2**27  # per trial: 1 GiB in single precision, of which a block needs about ten
 _SAME_BAND = 1e-2  # of the spacing: rounding in a caller's frequencies is not another band
@@ -135,8 +135,10 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         past, fitted = memory.past, None
         if self.forecaster is not None:
             past = _remember(past, self.options.history, window, filtered, memory.filter)
+        # In training, the atoms must learn to cross a gap too.
+        if self.forecaster is not None and past and not (self.training or surely(block.observed)):
             rows = (~block.observed.flatten() & (past.counts() >= FEWEST_BLOCKS)).nonzero()[:, 0]
-            if len(rows) and not self.training:  # the atoms must learn to cross a gap too
+            if len(rows):
                 fitted = memory.fitted
                 if fitted is None or not torch.equal(fitted.rows, rows):
                     fitted = _Fitted(rows, self.outlook(select(past, rows), link.grid, link.layout))

@@ -50,7 +50,7 @@ def with_held(
     apart = abs2(held.channel - own.channel.detach()).mean((1, 2, 3), keepdim=True) + TINY
     useful = own.variance.detach().mean(1, keepdim=True) / apart
     proven = (2 / SETTLED * held.tests).clamp(max=1)
-    weight = held.weight**2 * useful.clamp(max=1) * ~held.lost()
+    weight = held.weight**2 * useful.clamp(max=1) * (1 - held.lost)
     weight = fade * (held.weight * (aligned & (gap > 0))).lerp(weight, proven)
     variance = own.variance.lerp(error.clamp(own.variance / FAR, own.variance), weight)
     if surely(~cycling):

@@ -17,9 +17,10 @@ from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.observation.shared import FAST_RATE, SETTLED, SLOW_RATE
 from unfolded_bdd.inference.bdd.lmmse import TINY
 from unfolded_bdd.numerics.running import newest_weight
-from unfolded_bdd.numerics.trees import surely
+from unfolded_bdd.numerics.trees import surely, update
 
 _WARM_UP = 2.0  # forgets a poor start sooner than a plain average would
+_NEGLIGIBLE = 0.1  # a weight that gains nothing
 _SHRINKAGE = 0.75  # of a residual at the noise level is left out: an estimate's bias is in the rest
 
 
@@ -34,15 +35,16 @@ class Held(NamedTuple):
     noise_var: Tensor  # its running mean in those blocks
     tests: Tensor  # blocks in the record
     weight: Tensor  # the held channel's share in the mix that has predicted best
+    # 1 while neither predicts half of the signal, early in a stream. Offsets that are not yet
+    # removed then blur both, and only the last estimate has the channel's shape.
+    lost: Tensor
 
-    def lost(self) -> Tensor:
-        """Whether neither predicts half of the signal, as under offsets that are not yet removed.
-
-        Both have then lost the channel's shape, which only the last estimate still has. Later in
-        a stream, the cause is rather a channel that changes too fast to predict.
-        """
-        own, _, _, _, other, *_, power = self.record.view(-1, 9, 1, 1).split(1, 1)
-        return (2 * own.minimum(other) > power + self.noise_var) & (self.tests < 2 * SETTLED)
+    def mixed_into(self, prediction: Tensor) -> Tensor:
+        """The best prediction of H, from the tracker's own."""
+        weight = self.weight.maximum(self.lost)
+        if surely(weight == 0):
+            return prediction
+        return prediction + (self.channel - prediction) * (weight * (self.counts > 0))
 
 
 def nothing_held(block: Block) -> Held:
@@ -50,19 +52,40 @@ def nothing_held(block: Block) -> Held:
     (trials, subcarriers, rx, _), zero = block.received.shape, torch.zeros_like(block.unit)
     channel = block.received.new_zeros(trials, subcarriers, rx, block.pilots.matrix.shape[2])
     counts, record = zero.new_zeros(block.present.shape), zero.new_zeros(trials, 1, 3, 3)
-    return Held(channel, counts, record, zero, zero, zero + 1)
+    return Held(channel, counts, record, zero, zero, zero + 1, zero)
 
 
-def score(held: Held, block: Block, predictions: tuple[Tensor, Tensor], cycling: Tensor) -> Held:
-    """Record the tracker's and the held `predictions` of the block's H P, once all of H is held."""
+def update_held(
+    old: Held, block: Block, prediction: Tensor, estimate: Tensor, cycling: Tensor, due: Tensor
+) -> Held:
+    """Add a block, with the tracker's `prediction` and `estimate` of its H.
+
+    A held channel that is of no use is only kept up in the blocks that are `due`.
+    """
+    wanted = due | cycling | (old.weight > 0)
+    if surely(~wanted):
+        return old
+    return update(
+        wanted, _hold(_score(old, block, prediction, cycling), block, estimate, cycling), old
+    )
+
+
+def _score(held: Held, block: Block, prediction: Tensor, cycling: Tensor) -> Held:
+    """Record how both had predicted the block, once all of H is held."""
     received, (tx, count) = block.received.detach(), block.pilots.matrix.shape[2:]
-    errors = torch.stack([*(received - x for x in predictions), received], 1)
-    errors = torch.view_as_real(errors).view(len(errors), 1, 3, -1)
+    residuals = [received - block.sound(channel) for channel in (prediction, held.channel)]
+    errors = torch.view_as_real(torch.stack([*residuals, received], 1)).view(
+        len(received), 1, 3, -1
+    )
     tested = (held.counts * block.present > cycling * max(tx / count - 1, 0)).any(1, keepdim=True)
     newest = newest_weight(held.tests, FAST_RATE, _WARM_UP) * tested
     record = held.record.lerp(errors @ errors.mT / block.samples, newest)
     noise_var = held.noise_var.lerp(block.all_noise(), newest)
-    return Held(*held[:2], record, noise_var, held.tests + tested, best_weight(record))
+    own, _, _, _, other, *_, power = record.view(-1, 9, 1, 1).split(1, 1)
+    lost = (2 * own.minimum(other) > power + noise_var) & (held.tests < 2 * SETTLED)
+    weight = best_weight(record)
+    weight = weight * (weight > _NEGLIGIBLE)
+    return Held(*held[:2], record, noise_var, held.tests + tested, weight, lost.to(weight.dtype))
 
 
 def best_weight(record: Tensor) -> Tensor:
@@ -72,9 +95,9 @@ def best_weight(record: Tensor) -> Tensor:
     return (gain / (gain + other - both).clamp_min(TINY)).clamp(0, 1)
 
 
-def hold(held: Held, block: Block, estimate: Tensor, cycling: Tensor) -> Held:
+def _hold(held: Held, block: Block, estimate: Tensor, cycling: Tensor) -> Held:
     """Take in the tracker's `estimate`. After a jump, or if lost, the mean restarts."""
-    counts, target = held.counts * ~(block.jumped | (held.lost() & ~cycling)), estimate.detach()
+    counts, target = held.counts * ~(block.jumped | ((held.lost > 0) & ~cycling)), estimate.detach()
     if not surely(~(exact := block.orthogonal | cycling)):
         target = block.toward_least_squares(target, _SHRINKAGE, block.all_noise(), exact)[0]
     rate, change = newest_weight(counts, SLOW_RATE, _WARM_UP), target - held.channel

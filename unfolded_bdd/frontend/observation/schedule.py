@@ -1,4 +1,4 @@
-"""Which blocks of a wide band are searched for offsets and interference.
+"""Which blocks are searched for offsets and interference.
 
 The search takes a fifth of a block's time, and most streams have neither. Both would raise the
 prediction's residual. So while that stays as usual, a clean stream is searched only now and then.
@@ -30,10 +30,12 @@ class Schedule(NamedTuple):
 def follow_residual(old: Schedule, block: Block, residual: Tensor) -> tuple[Schedule, Tensor]:
     """Add what the prediction leaves of a block, and say whether that block is to be searched."""
     observed = block.observed.any(1, keepdim=True)
-    if not (block.known_noise and over_band(block)):
+    tx, count = block.pilots.matrix.shape[2:]
+    # A floor over time needs every block, and so does an unknown noise variance.
+    if not (block.known_noise and (over_band(block) or count < tx)):
         return old, observed
     power = block.power_of(residual)
-    clean = (old.clean + observed) * (power <= ALIKE * old.residual)
+    clean = (old.clean + observed) * (power <= (ALIKE + block.samples.rsqrt()) * old.residual)
     clean = torch.where(clean < SETTLED + _PERIOD, clean, SETTLED)
     usual = old.residual.lerp(power, observed / (clean + 1).clamp(max=SETTLED))
     return Schedule(usual, clean), observed & (clean <= SETTLED)

@@ -63,9 +63,9 @@ class VampLayer(nn.Module):
         message: Message,
         prior: Mixture,
         measurement: Measurement,
-        brake: Tensor | float = 1.0,
+        brake: Tensor | None = None,
     ) -> LayerOutput:
-        """Run one iteration. `brake` multiplies the damping factors, per trial if a tensor."""
+        """Run one iteration. `brake` multiplies the damping factors, per trial."""
         knobs = self.knobs(message.mean)
         linear = lmmse.extrinsic(message, measurement, knobs.step)
         observation = Gaussian(linear.mean, knobs.observation_gain * linear.variance)
@@ -73,16 +73,17 @@ class VampLayer(nn.Module):
         posterior, estimate = denoise(prior, observation)
         slope = lmmse.pool(estimate.variance, self.scope) / observation.variance
         slope = slope.clamp(max=MAX_ELEMENT_SLOPE if self.scope == "element" else MAX_SLOPE)
-        mean = (estimate.mean - slope * observation.mean) / (1 - slope)
-        variance = knobs.message_gain * observation.variance * slope / (1 - slope)
+        odds = slope / (1 - slope)
+        mean = estimate.mean.addcmul(odds, estimate.mean - observation.mean)
+        variance = knobs.message_gain * observation.variance * odds
         proposal = lmmse.message_from(Gaussian(mean, variance), measurement)
 
-        share = brake * knobs.mean_damping
+        share, variance_share = knobs[:2] if brake is None else (brake * x for x in knobs[:2])
         if self.adaptive_damping and self.scope != "element":  # a vague element may lie far off
             share = _safe_share(message.residual, proposal.residual, share)
         damped = Message(  # the bounds only keep a diverging undamped run finite
             message.mean.lerp(mean, share).clamp(-1e8, 1e8),
-            message.variance.lerp(variance, brake * knobs.variance_damping).clamp(TINY, 1e12),
+            message.variance.lerp(variance, variance_share).clamp(TINY, 1e12),
             message.residual.lerp(proposal.residual, share).clamp(-1e8, 1e8),
         )
         return LayerOutput(observation, posterior, estimate, damped)

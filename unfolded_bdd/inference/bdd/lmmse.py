@@ -140,4 +140,4 @@ def _per_element(prior: Message, measurement: Measurement) -> tuple[gaussian.Fit
 
 
 def _mode_precision(prior: Message, measurement: Measurement) -> Tensor:
-    return 1 / (prior.variance * measurement.eigenvalues + measurement.noise_var)
+    return measurement.noise_var.addcmul(prior.variance, measurement.eigenvalues).reciprocal()

@@ -102,7 +102,7 @@ def denoise(prior: Mixture, observation: Gaussian) -> tuple[Mixture, Gaussian]:
     joint = exponent.clamp_min(LOG_WEIGHT_FLOOR).exp() * precision
     weight = joint / joint.sum(1, keepdim=True)
     gain = prior.variance * precision
-    mean, variance = prior.mean + gain * residual, gain * noise
+    mean, variance = prior.mean.addcmul(gain, residual), gain * noise
     return Mixture(safe_log(weight), mean, variance), _moments(weight, mean, variance)
 
 

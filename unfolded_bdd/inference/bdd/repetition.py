@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfolded_bdd.inference.bdd.lmmse import TINY, Measurement
 from unfolded_bdd.numerics.planes import abs2, energy, multiply
+from unfolded_bdd.numerics.trees import surely
 
 # Beams per measured dimension up to which the unseen part is kept whole, and from which only
 # `_LEAST_TRUST` of it is.
@@ -33,6 +34,8 @@ def repeats(mark: Tensor, last: Tensor) -> Tensor:
 
 def temper(mean: Tensor, measurement: Measurement, repeated: Tensor) -> Tensor:
     """Where `repeated`, shrink the unseen part of each receive beam that is not sparse enough."""
+    if surely(~repeated):
+        return mean
     _, basis, values, noise_var = measurement
     measured = (values / (values + noise_var)).sum(-1, keepdim=True)
     power = energy(mean.detach())

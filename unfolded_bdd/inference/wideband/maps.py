@@ -44,7 +44,7 @@ def factor(output: Tensor) -> Tensor:
 
     It saturates slowly, or a factor driven to its limit early in training would stay there.
     """
-    return (output / output.abs().add_(1)).mul_(_REACH).exp_()
+    return (output / output.abs().add_(1)).mul_(_REACH / math.log(2)).exp2_()  # faster than exp
 
 
 def scaled(values: Tensor, factors: Tensor) -> Tensor:
