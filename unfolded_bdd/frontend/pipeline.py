@@ -14,9 +14,9 @@ from unfolded_bdd.frontend.level import Level, deepest_fade
 from unfolded_bdd.frontend.method import Method, Update
 from unfolded_bdd.frontend.noise import learn_noise
 from unfolded_bdd.frontend.observation import blend
-from unfolded_bdd.frontend.observation.hold import update_held
 from unfolded_bdd.frontend.observation.blend import Output
 from unfolded_bdd.frontend.observation.covariance import update_covariance
+from unfolded_bdd.frontend.observation.hold import update_held
 from unfolded_bdd.frontend.observation.offsets import Offsets, fit_offsets, without_offsets
 from unfolded_bdd.frontend.observation.schedule import follow_residual
 from unfolded_bdd.frontend.observation.shared import SETTLED
