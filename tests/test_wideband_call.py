@@ -58,7 +58,8 @@ def test_steps_through_a_saved_state_of_fixed_size_equal_the_sequence(noise_var,
         assert relative(estimate.error_variance, whole.error_variance[:, t]) < 1e-9
         save_state(tmp_path / "state", state)
         state = load_state(tmp_path / "state")
-        sizes.add(map_tensors(torch.numel, state.memory))
+        if t >= 2:  # every trial has observed a block, which sets the size of its delay window
+            sizes.add(map_tensors(torch.numel, state.memory))
     assert len(sizes) == 1
 
 

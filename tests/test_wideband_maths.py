@@ -26,9 +26,11 @@ def rng():
     return np.random.default_rng(0)
 
 
-def grid_of(frequencies, trials=1):
-    grid = delay_grid(tuple(frequencies), torch.double, torch.device("cpu"))
-    return grid.moved(torch.zeros(trials, len(grid.delays), dtype=torch.double))
+def grid_of(frequencies, width=1.0, first=-1):
+    """The transform, and its delays."""
+    grid = delay_grid(tuple(frequencies), width, torch.double, torch.device("cpu"))
+    first = torch.full((1, 1), first, dtype=torch.double)
+    return grid.placed(first, 0 * first), grid.step * grid.multiples(first)[0].numpy()
 
 
 def unitaries(rng, layout):
@@ -63,39 +65,44 @@ def test_kronecker_products(rng):
 
 
 @pytest.mark.parametrize(
-    "frequencies",
-    [np.arange(12.0), np.r_[-260:-2, 3:260][::-1] * 30e3 + 3.5e9, np.array([0, 1.1, 1.9, 3.3, 7])],
+    ("frequencies", "width", "tones", "by_fft"),
+    [
+        (np.arange(12.0), 1.0, None, False),
+        (np.array([0, 1.1, 1.9, 3.3, 7]), 0.5, [0, 3], False),
+        (np.r_[-260:-2, 3:260][::-1] * 30e3 + 3.5e9, 1.0, None, True),
+        (np.arange(900.0), 1 / 4, range(3, 900, 4), True),
+        (np.arange(1600.0), 0.07, range(5, 1600, 8), True),
+        (np.arange(900.0), 1 / 2, range(1, 900, 8), True),  # the window folds onto itself
+    ],
 )
-def test_the_delay_transform_is_a_sum_of_paths_and_has_an_adjoint(frequencies, rng):
-    grid = grid_of(frequencies)
-    assert (grid.matrix is None) == (len(frequencies) > 500)
-    assert np.corrcoef(grid.frequencies, frequencies)[0, 1] == pytest.approx(1)
-    reference = 0 if grid.matrix is not None else grid.frequencies.min()
-    matrix = np.exp(-2j * np.pi * np.outer(grid.frequencies - reference, grid.delays))
+def test_the_delay_transform_is_a_sum_of_paths_and_has_an_adjoint(
+    frequencies, width, tones, by_fft, rng
+):
+    transform, delays = grid_of(frequencies, width, -3)
+    assert (transform.grid.bins is not None) == by_fft
+    assert np.ptp(delays) + transform.grid.step == pytest.approx(width, rel=0.01)
+    own = transform.grid.frequencies.numpy()
+    assert np.corrcoef(own, frequencies)[0, 1] == pytest.approx(1)
+    matrix = np.exp(-2j * np.pi * np.outer(own - by_fft * own.min(), delays))
+    if tones is not None:
+        transform, matrix = transform.on(torch.tensor(tones)), matrix[list(tones)]
     band, cells = (normal(rng, n, 6) for n in matrix.shape)
     for ours, expected in (
-        (grid.to_subcarriers(torch.tensor(cells).view(1, -1, 1, 2, 3)), matrix @ cells),
-        (grid.to_delays(torch.tensor(band).view(1, -1, 1, 2, 3)), matrix.conj().T @ band),
+        (transform.to_subcarriers(torch.tensor(cells).view(1, -1, 1, 2, 3)), matrix @ cells),
+        (transform.to_delays(torch.tensor(band).view(1, -1, 1, 2, 3)), matrix.conj().T @ band),
     ):
         assert relative(ours.reshape(-1, 6), expected) < 1e-9
 
 
 def test_a_delay_moves_onto_its_path():
-    grid, offsets = grid_of(np.arange(24.0)), torch.zeros(1, 32, dtype=torch.double)
+    grid, offsets = grid_of(np.arange(24.0))[0].grid, torch.zeros(1, 32, dtype=torch.double)
     path = torch.exp(-2j * np.pi * grid.frequencies * 5.4 / 32).view(1, -1, 1, 1, 1)
     for _ in range(8):
-        moved = grid.moved(offsets)
+        moved = grid.placed(torch.zeros(1, 1, dtype=torch.double), offsets)
         cells = moved.to_delays(path) / 24 * (torch.arange(32) == 5).view(1, -1, 1, 1, 1)
         gradient = 100 * (path - moved.to_subcarriers(cells))
         offsets = moved.refine(offsets, cells, gradient, torch.tensor(2400.0))
     np.testing.assert_allclose(32 * offsets[0], 0.4 * (np.arange(32) == 5), atol=1e-4)
-
-
-def test_only_a_regular_comb_makes_late_delays_aliases(rng):
-    grid, index = grid_of(np.arange(96.0)), np.arange(96)
-    present = torch.tensor(np.stack([index % 4 == 1, rng.random(96) < 0.25, index < 24]))
-    allowed = (grid.lateness(present) <= 1.001).flatten(1).double().mean(1)
-    np.testing.assert_allclose(allowed, [0.25, 1, 1], atol=0.01)
 
 
 @pytest.mark.parametrize(("rx", "tx"), ARRAYS)
@@ -140,14 +147,14 @@ def sounded_window(rng, layout, pilots, present):
 
 def test_the_linear_step_converges_to_the_gaussian_process_mean(rng):
     """With every kind of pilots in one window: orthogonal, few per subcarrier, and many shared."""
-    layout, grid, shifts = space.layout_of((2,), (3,)), grid_of(np.arange(5.0)), 4
+    layout, (grid, delays), shifts = space.layout_of((2,), (3,)), grid_of(np.arange(5.0)), 4
     pilots = [np.fft.fft(np.eye(3))[None], normal(rng, 5, 3, 2), normal(rng, 1, 3, 7)]
     present, vectors = rng.random((3, 5)) < 0.7, unitaries(rng, layout)
     blocks, received = sounded_window(rng, layout, pilots, present)
     angles = torch.tensor(rng.uniform(-3, 3, (1, 7, shifts, 1, 1)))
     likelihood = window.Likelihood(blocks, space.Basis.of(vectors), layout)
     replay, variance = (
-        layers.Replay(likelihood, grid, angles),
+        layers.Replay(likelihood, grid, None, angles),
         torch.tensor(rng.random((1, 7, shifts, 2, 3)) / 50),
     )
     zero = torch.zeros_like(variance, dtype=torch.cdouble)
@@ -158,8 +165,7 @@ def test_the_linear_step_converges_to_the_gaussian_process_mean(rng):
     rows, values = [], []
     for age, k in zip(*present.nonzero(), strict=True):
         paths = np.exp(
-            -2j * np.pi * (k - 2) * grid.delays.numpy()[:, None]
-            - 1j * age * angles.numpy()[0, ..., 0, 0]
+            -2j * np.pi * (k - 2) * delays[:, None] - 1j * age * angles.numpy()[0, ..., 0, 0]
         )
         sent = pilots[age][k % len(pilots[age])]
         rows.append(np.kron(paths.ravel(), np.kron(vectors[0][0], sent.T @ vectors[1][0].numpy())))

@@ -7,7 +7,12 @@ pilots: 32  # null is one per transmit antenna
 snr_db: 15
 fixed_pilots: false
 condition: null  # ratio of the pilots' largest and smallest singular value; null is plain QPSK
-pattern: full  # or switching or sweep; with subcarriers also comb2, comb4 or hopping
+pattern: full  # or switching or sweep; with subcarriers also comb2, comb4, comb8 or hopping
+comb: 1  # sounds every so many subcarriers, under any pattern
+comb_offset: 0  # the first of them
+cyclic_shifts: false  # all transmit antennas share one symbol, as in an SRS; it replaces pilots
+users: 1  # each has its own 3GPP channel with tx antennas; snr_db is that of one at 0 dB
+user_power_db: 0  # a list gives each user's in turn, and each user draws from a range
 lost: 0  # share of the blocks that go missing
 subcarriers: null  # how many; null has no subcarrier axis
 rx_array: null  # [polarisations, columns, rows]; it replaces rx, and is wideband's hint

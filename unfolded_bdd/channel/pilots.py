@@ -9,9 +9,9 @@ from unfolded_bdd.channel.bdd import complex_normal
 
 _QPSK = np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]) / np.sqrt(2)
 _HOPS = 0, 2, 1, 3  # the quarters of the band, in the order of a 5G sounding signal's tree
-_COMBS = {"comb2": 2, "comb4": 4}
+COMBS = {"comb2": 2, "comb4": 4, "comb8": 8}
 _LONGEST_LOSS = 6  # blocks in one run; runs can follow each other
-BAND_PATTERNS = (*_COMBS, "hopping")
+BAND_PATTERNS = (*COMBS, "hopping")
 CYCLES = ("switching", "sweep")
 PATTERNS = ("full", *BAND_PATTERNS, *CYCLES)
 
@@ -50,12 +50,30 @@ def cycling_pilots(blocks: int, tx: int, count: int, beams: bool) -> NDArray[np.
     return np.asarray(directions[chosen].mT)
 
 
-def sounded_subcarriers(pattern: str, blocks: int, subcarriers: int) -> NDArray[np.bool_]:
-    """[block, subcarrier]: where `pattern` sends pilots."""
-    index = np.arange(subcarriers)
+def shifted_pilots(
+    rng: np.random.Generator, blocks: int, subcarriers: int, tx: int, comb: int
+) -> NDArray[np.complex128]:
+    """[block, subcarrier, tx, 1]: one symbol, on which the ports have evenly spaced cyclic shifts.
+
+    Each block has a Zadoff-Chu sequence with a root of its own, along the tones of the `comb`.
+    """
+    tones = np.arange(subcarriers) // comb
+    length = (tones[-1] + 2) // 2 * 2 + 1  # odd, and at least 3
+    roots = rng.choice([n for n in range(1, length) if math.gcd(n, length) == 1], (blocks, 1))
+    base = np.exp(-1j * np.pi * roots * tones * (tones + 1) / length)
+    shifts = np.exp(2j * np.pi * np.outer(tones, np.arange(tx)) / tx)
+    return np.asarray((base[..., None] * shifts)[..., None])
+
+
+def sounded_subcarriers(
+    pattern: str, blocks: int, subcarriers: int, comb: int = 1, offset: int = 0
+) -> NDArray[np.bool_]:
+    """[block, subcarrier]: where `pattern` sends pilots, on every `comb`-th from `offset` on."""
+    index, comb = np.arange(subcarriers), COMBS.get(pattern, comb)
+    sounded = np.tile(index % comb == offset % comb, (blocks, 1))
     if pattern == "hopping":
-        return np.asarray(index * len(_HOPS) // subcarriers == np.resize(_HOPS, blocks)[:, None])
-    return np.tile(index % _COMBS.get(pattern, 1) == 0, (blocks, 1))
+        sounded &= index * len(_HOPS) // subcarriers == np.resize(_HOPS, blocks)[:, None]
+    return sounded
 
 
 def lost_blocks(rng: np.random.Generator, blocks: int, share: float) -> NDArray[np.bool_]:

@@ -22,7 +22,7 @@ from unfolded_bdd.io.recordings import read_recording
 from unfolded_bdd.io.results import check_output, write_result
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.trackers.registry import METHODS
-from unfolded_bdd.trackers.wideband import Wideband
+from unfolded_bdd.trackers.wideband.tracker import Wideband
 
 _PATIENCE = 2  # seconds before a progress bar appears
 

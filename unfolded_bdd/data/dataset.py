@@ -27,7 +27,7 @@ class ChannelBatches(Dataset[Batch]):
                 () if source.subcarriers is None else source.subcarriers.shape,
             )
             if source.recorded is None:
-                shape = min(trials, batch_size), own.blocks, *band, own.rx, own.tx
+                shape = min(trials, batch_size), own.blocks, *band, own.rx, own.users * own.tx
                 require_size("a batch of channels", shape)
             elif split != "train":
                 trials = min(trials, len(source.recorded.channels))

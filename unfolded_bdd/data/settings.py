@@ -32,6 +32,11 @@ class DataSettings:
     fixed_pilots: Any = False
     condition: Any = None
     pattern: Any = "full"
+    comb: Any = 1  # every so many subcarriers are sounded, with any pattern
+    comb_offset: Any = 0
+    cyclic_shifts: Any = False  # all transmit antennas share one pilot symbol
+    users: int = 1  # each has a channel of its own, with `tx` antennas
+    user_power_db: Any = 0.0  # a list has each user's in turn
     lost: Any = 0.0  # share of the blocks
 
     phase_jitter_deg: Any = 0.0  # see `Jitter`
@@ -80,7 +85,7 @@ class DataSettings:
             if (shape := getattr(self, f"{name}_array")) is not None:
                 object.__setattr__(self, name, math.prod(array_shape(f"data.{name}_array", shape)))
             require_count(f"data.{name}", getattr(self, name), 1, MAX_SIDE)
-        for name in ("blocks", "pool", "interferers"):
+        for name in ("blocks", "pool", "interferers", "users"):
             require_count(f"data.{name}", getattr(self, name))
         require_count("data.interference_from", self.interference_from, 0)
         for name, (low, high) in _RANGES.items():
@@ -90,7 +95,7 @@ class DataSettings:
         for value in _extremes("pilots", self.pilots):
             if value is not None:
                 require_count("data.pilots", value, 1, MAX_SIDE)
-        for name in ("fixed_pilots", "quarter_turns", "directional"):
+        for name in ("fixed_pilots", "quarter_turns", "directional", "cyclic_shifts"):
             for value in _extremes(name, getattr(self, name)):
                 require_choice(f"data.{name}", value, (True, False))
         for value in _extremes("source", self.source):
@@ -123,6 +128,12 @@ class DataSettings:
         require_choice("data.shuffled", self.shuffled, (True, False))
         for pattern in _extremes("pattern", self.pattern):
             require_choice("data.pattern", pattern, PATTERNS)
+        for name, least in (("comb", 1), ("comb_offset", 0)):
+            for value in _extremes(name, getattr(self, name)):
+                require_count(f"data.{name}", value, least)
+        require_count("data.users x data.tx", self.users * self.tx, 1, MAX_SIDE)
+        simulated = set(_extremes("source", self.source)) <= {"cdl", "uma"}
+        require(self.users == 1 or simulated, "data.users needs data=cdl or data=uma")
         if self.subcarriers is not None and (self.source, self.subcarriers) != ("file", "all"):
             require_count("data.subcarriers", self.subcarriers, 1, MAX_SUBCARRIERS)
             flat = "bdd" in _extremes("source", self.source)
@@ -145,6 +156,7 @@ _RANGES = {
     "calibration_db": (0, 20),
     "calibration_deg": (0, 180),
     "sir_db": (-100, 1000),
+    "user_power_db": (-100, 100),
     "spacing_hz": (0, math.inf),
     "delay_spread": (0, 1e-3),
     "row_spacing": (0, math.inf),

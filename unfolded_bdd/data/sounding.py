@@ -48,12 +48,19 @@ def sound(
     condition, pattern = draw(settings.condition, rng), draw(settings.pattern, rng)
     blocks, *band, rx, tx = channels[0].values.shape
     require(band or pattern not in pilots.BAND_PATTERNS, f"the pattern {pattern} needs subcarriers")
+    comb, offset = (round(draw(value, rng)) for value in (settings.comb, settings.comb_offset))
+    comb, shifted = pilots.COMBS.get(pattern, comb), draw(settings.cyclic_shifts, rng)
+    require(band or (comb == 1 and not shifted), "a comb and cyclic shifts need subcarriers")
+    require(not (shifted and pattern in pilots.CYCLES), f"cyclic shifts cannot go with {pattern}")
+    own_tx = tx // settings.users  # the SNR is that of one user at 0 dB
 
     def pilots_for(rng: np.random.Generator) -> np.ndarray:
         lead = (blocks, *band) if count is not None and not fixed else (1,) * (1 + len(band))
         if pattern in pilots.CYCLES:
             cycle = pilots.cycling_pilots(blocks, tx, round(count or 1), pattern == "sweep")
             return cycle[:, None] if band else cycle
+        if shifted:
+            return pilots.shifted_pilots(rng, 1 if fixed else blocks, band[0], tx, comb)
         if count is None:
             return pilots.port_pilots(tx).reshape(*lead, tx, tx)
         require_size("the pilots", (len(trials), *lead, tx, round(count)))
@@ -62,18 +69,20 @@ def sound(
     rows = []
     for channel, trial in zip(channels, trials, strict=True):
         rng = generator(*key, trial, "sounding")
-        noise_var = pilots.noise_variance(channel.power, tx, draw(settings.snr_db, rng))
+        noise_var = pilots.noise_variance(channel.power, own_tx, draw(settings.snr_db, rng))
         sent = pilots_for(rng)
         require_size("the received pilots", (len(trials), blocks, *band, rx, sent.shape[-1]))
         received = pilots.receive(rng, channel.values, sent, noise_var)
         missing = pilots.lost_blocks(rng, blocks, draw(settings.lost, rng))
         if band:
-            missing = missing[:, None] | ~pilots.sounded_subcarriers(pattern, blocks, *band)
+            missing = missing[:, None] | ~pilots.sounded_subcarriers(
+                pattern, blocks, band[0], comb, offset
+            )
         if channel.missing is not None:
             missing = missing | channel.missing
         if (sir_db := draw(settings.sir_db, rng)) is not None:
             array = (settings.rx_array or [rx]) if draw(settings.directional, rng) else None
-            power = pilots.noise_variance(channel.power, tx, sir_db)
+            power = pilots.noise_variance(channel.power, own_tx, sir_db)
             jammed = received[settings.interference_from :]
             for _ in range(settings.interferers):
                 share = power / settings.interferers
@@ -84,6 +93,7 @@ def sound(
     Y, P, H, noise, truth, index, gaps = (
         torch.from_numpy(np.array(column)) for column in zip(*rows, strict=True)
     )
-    hints = [None, None] if settings.shuffled else [settings.rx_array, settings.tx_array]
+    tx_array = settings.tx_array if settings.users == 1 else None
+    hints = [None, None] if settings.shuffled else [settings.rx_array, tx_array]
     frequencies = None if subcarriers is None else subcarriers.tolist()
     return Batch(Y, P, H, noise, truth, index, gaps if gaps.any() else None, frequencies, *hints)

@@ -34,6 +34,8 @@ class Source:
         """Draw one trial."""
         channel = self._draw(epoch, index)
         values = self.as_wired(channel.values, epoch, index)
+        if (gains := self.user_gains(epoch, index)).tolist() != [1]:
+            values = values * gains.repeat(values.shape[-1] // len(gains))
         rng = generator(self.seed, self.split, epoch, index, "jitter")
         jitter = Jitter(*(draw(getattr(self.settings, name), rng) for name in Jitter._fields))
         if any(jitter):
@@ -42,6 +44,14 @@ class Source:
             shaped = values.reshape(len(values), len(band), *values.shape[-2:])
             values = unsynchronise(rng, shaped, jitter, band).reshape(values.shape)
         return channel._replace(values=values)
+
+    def user_gains(self, epoch: int, index: int) -> np.ndarray:
+        """[user]: the amplitude of each one's channel."""
+        powers, users = self.settings.user_power_db, range(self.settings.users)
+        rng = generator(self.seed, self.split, epoch, index, "powers")
+        listed = isinstance(powers, list)
+        decibels = [powers[user % len(powers)] if listed else draw(powers, rng) for user in users]
+        return np.asarray(10 ** (np.array(decibels, np.float32) / 20))
 
     def as_wired(self, values: np.ndarray, epoch: int, index: int) -> np.ndarray:
         """Gains [..., rx, tx] in the order, and with the errors, of this trial's antenna ports."""
@@ -73,16 +83,17 @@ class Source:
             row = rng.integers(len(self.recorded.channels)) if training else index
             whole, missing = self.recorded.channels[row], self.recorded.missing[row]
         else:
-            whole = self._three_gpp(
-                kind, int(rng.integers(self.settings.pool)) if training else index
-            )
+            drop = int(rng.integers(self.settings.pool)) if training else index
+            users = range(self.settings.users)
+            whole = np.concatenate([self._three_gpp(kind, drop, user) for user in users], -1)
         start = rng.integers(max(1, len(whole) - blocks + 1)) if training else 0
         kept = slice(start, start + blocks)
         return recorded_channel(whole[kept], None if missing is None else missing[kept])
 
-    def geometry(self, kind: str, index: int) -> tuple[three_gpp.Scenario, int]:
-        """The scenario and seed of a 3GPP trial."""
-        settings, rng = self.settings, generator(self.seed, self.split, index, "geometry")
+    def geometry(self, kind: str, index: int, user: int = 0) -> tuple[three_gpp.Scenario, int]:
+        """The scenario and seed of a 3GPP trial's user."""
+        key = f"user {user}" if user else "geometry"
+        settings, rng = self.settings, generator(self.seed, self.split, index, key)
         model = str(draw(settings.model, rng)).upper()
         radio = settings.speed_kmh, settings.carrier_hz, settings.block_seconds
         speed, carrier, seconds = (float(draw(value, rng)) for value in radio)
@@ -117,10 +128,10 @@ class Source:
         beams, power = bdd.simulate(process, [rng], settings.blocks, settings.rx, settings.tx)
         return Channel(to_antennas(torch.from_numpy(beams[0])).numpy(), float(power[0]), truth)
 
-    def _three_gpp(self, kind: str, index: int) -> np.ndarray:
+    def _three_gpp(self, kind: str, index: int, user: int) -> np.ndarray:
         blocks, band = self.settings.blocks, self.frequencies(index)
         length = max(blocks, _SHORTEST_CACHED) if band is None else blocks
-        request = (*self.geometry(kind, index), length, band)
+        request = (*self.geometry(kind, index, user), length, band)
         if self.settings.cache_dir is None:
             return three_gpp.draw_channel(*request).numpy()
         described = repr((*request[:3], None if band is None else band.tolist()))

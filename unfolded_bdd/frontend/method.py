@@ -23,11 +23,20 @@ class Prediction(NamedTuple):
     channel: Tensor  # complex [trial, subcarrier, rx, tx]
     variance: Tensor  # [trial, row, 1, 1], of an entry
     prior: Any  # the same in the tracker's own terms, for its update
+    # [trial, 1, 1, 1]: it tells the ports apart by their cyclic shifts or comb offsets
+    separates: Tensor | None = None
 
     def unpredicted(self) -> Tensor:
         """[trial, 1, 1, 1]: the variance's share of the channel's power."""
         variance = self.variance.mean(1, keepdim=True) + TINY
         return variance / (variance + abs2(self.channel).mean((1, 2, 3), keepdim=True))
+
+
+class DelayReport(NamedTuple):
+    """What a tracker with a window of delays has made of a block."""
+
+    covered: Tensor  # [trial, subcarrier, 1, 1]: the block determines H there, sounded or not
+    overflows: Tensor  # [trial, 1, 1, 1]: the channel does not fit the window
 
 
 class Update(NamedTuple, Generic[Memory]):
@@ -40,6 +49,7 @@ class Update(NamedTuple, Generic[Memory]):
     iterations: Tensor
     evidence: NoiseEvidence | None  # if the noise is unknown, in units of the assumed variance
     early_channels: tuple[Tensor, ...] = ()  # in training, after each layer but the last
+    delays: DelayReport | None = None
 
 
 class Method(nn.Module, Generic[OwnOptions, Memory]):

@@ -29,6 +29,7 @@ WARNINGS = (
     "the blocks hold far more noise than noise_var says; is there an interferer?",
     "it loses track when the pilots come in a cycle; use adaptive, or wideband",
     "it may be taking the signal for noise; give noise_var, or use adaptive",
+    "the channel does not fit the window of delays; widen delay_range, or sound more densely",
 )
 _NOTABLE = 0.3  # share of least squares from which a tracker is said to miss signal
 _SWEPT_FADE = 1e4  # a sweep's beams differ by tens of decibels, and that is no jump
@@ -94,12 +95,13 @@ def _compensate(
 ) -> tuple[Block, Update, Output, Impairments, Tensor]:
     """The steps between normalising and restoring."""
     gap, misled, pattern, schedule, offsets, covariance, held = carried
-    pattern = follow_pattern(pattern, block.pilots, block.present, block.repeated)
-    cycling = pattern.cycling()
-    overruled = missed = torch.zeros_like(cycling)
+    overruled = missed = no = torch.zeros_like(gap, dtype=torch.bool)
 
     # Predict H and H P, by the tracker and the held channel together.
     prediction = method.predict_block(block, memory)
+    separates = no if prediction.separates is None else prediction.separates
+    pattern = follow_pattern(pattern, block.pilots, block.present, block.repeated | separates)
+    cycling = pattern.cycling()
     predicted = prediction.channel if held is None else held.mixed_into(prediction.channel)
     expected, aligned = block.sound(predicted), without_offsets(block, offsets)
     schedule, due = follow_residual(schedule, block, aligned.received.detach() - expected)
@@ -127,17 +129,19 @@ def _compensate(
     # Update H, and blend.
     update = method.update_block(block, memory, prediction.prior)
     output, gap = Output(update.channel, update.variance), (gap + 1) * ~block.observed.any(1, True)
+    covered, overflows = update.delays or (block.present, no)
     if held is not None:
-        held = update_held(held, block, prediction.channel, update.channel, cycling, due)
+        channels = prediction.channel, update.channel
+        held = update_held(held, block, *channels, covered, cycling, due)
     if held is not None and method.holds:
         output = blend.with_held(output, held, block, cycling, gap, _aligns(offsets, cycling))
-        output = blend.with_unsounded(output, block)
+        output = blend.with_unsounded(output, block, block.repeated & ~separates)
     if surely_noise is not None and not block.known_noise and not surely(~block.orthogonal):
         safe, share = blend.with_least_squares(output, block, surely_noise)
         output, missed = (safe, missed) if method.corrects_noise else (output, share > _NOTABLE)
 
     lost = pattern.surely_cycling() & (method.corrects_noise and not method.holds)
-    alarms = torch.cat([overruled & block.known_noise, lost, missed], 1).flatten(1)
+    alarms = torch.cat([overruled & block.known_noise, lost, missed, overflows], 1).flatten(1)
     carried = Impairments(gap, misled, pattern, schedule, offsets, covariance, held)
     return block, update, output, carried, alarms
 

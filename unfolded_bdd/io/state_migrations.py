@@ -41,8 +41,7 @@ def _from_version_2(content: Stored) -> Stored:
         name: x.view(-1, 1 if joint else subcarriers, 1, 1) for name, x in content["level"].items()
     }
     if joint:
-        averages = memory["filter"]["averages"] | {"nulled_error": 0 * level["scale"][..., None]}
-        memory = memory | {"filter": memory["filter"] | {"averages": averages}}
+        memory = _wideband(memory, level["blocks"][..., None])
     watch, synchroniser, held = (content["capture"][x] for x in ("watch", "synchroniser", "held"))
     impairments = None
     if watch or synchroniser:
@@ -61,6 +60,19 @@ def _from_version_2(content: Stored) -> Stored:
         }
     call = call | {"known_noise": call["told"]}
     return content | {"level": level, "memory": memory, "call": call, "impairments": impairments}
+
+
+def _wideband(memory: Stored, blocks: Tensor) -> Stored:
+    """All trials have the widest window of delays, of which an eighth lies before zero."""
+    own, (trials, delays) = memory["filter"], memory["filter"]["offsets"].shape
+    own = own | {
+        "averages": own["averages"] | {"nulled_error": 0 * blocks},
+        "first_delay": blocks.new_full((trials, 1), -(delays // 8)),
+    }
+    group = {"trials": tuple(range(trials)), "resolution": {"width": 1.0, "users": 1}}
+    group |= {"blocks": blocks, "sounded_tones": torch.ones_like(memory["frequencies"])}
+    group |= {"filter": own, "past": memory["past"]}
+    return {"frequencies": memory["frequencies"], "groups": (group,)}
 
 
 def _single(values: Tensor) -> Tensor:

@@ -19,8 +19,9 @@ from unfolded_bdd.inference.bdd import mixture, statistics
 from unfolded_bdd.inference.beams import autoregression
 from unfolded_bdd.inference.beams import filter as beam_filter
 from unfolded_bdd.inference.forecast import past
-from unfolded_bdd.inference.wideband import conditions, dynamics, memory, window
-from unfolded_bdd.trackers import adaptive, amp_si, birth_death, genie_kalman, kf_ml, wideband
+from unfolded_bdd.inference.wideband import conditions, dynamics, memory, resolution, window
+from unfolded_bdd.trackers import adaptive, amp_si, birth_death, genie_kalman, kf_ml
+from unfolded_bdd.trackers.wideband import groups, tracker
 
 
 def _table(names: str) -> dict[str, str]:
@@ -63,8 +64,10 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         beam_filter.Averages: "power innovation surprise",
         beam_filter.Conditions: "floor rank repetition",
         autoregression.History: "past gram",
-        wideband.WidebandMemory: "filter frequencies past",
-        memory.Memory: "atoms averages beams offsets conditions window",
+        tracker.WidebandMemory: "frequencies groups",
+        groups.Group: "trials resolution blocks sounded_tones=kept filter past",
+        resolution.Resolution: "width users",
+        memory.Memory: "atoms averages beams first_delay=first offsets conditions window",
         dynamics.Atoms: "amplitudes energy recent power drift",
         memory.Averages: "innovation powers backlog hidden nulled_error=nulled",
         memory.Beams: "vectors sums samples",

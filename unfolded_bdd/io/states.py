@@ -13,6 +13,7 @@ from unfolded_bdd.io.files import PathLike, reading
 from unfolded_bdd.io.state_migrations import MIGRATIONS
 from unfolded_bdd.io.state_names import STORED_NAMES
 from unfolded_bdd.trackers.registry import METHODS
+from unfolded_bdd.trackers.wideband.groups import Group
 
 STATE_VERSION = 3
 _PARTS = "method", "shape", "started", "level", "memory", "impairments", "call"
@@ -49,6 +50,8 @@ def load_state(path: PathLike) -> State:
                 return plain
             if get_origin(kind) is tuple:
                 return tuple(rebuild(get_args(kind)[0], item, rows) for item in plain)
+            if kind is Group:  # it has a row for each user of its own trials
+                rows = len(plain["trials"]) * plain["resolution"]["users"]
             types, names = get_type_hints(kind), STORED_NAMES[kind].items()
             return kind(**{own: rebuild(types[own], plain[name], rows) for name, own in names})
 

@@ -39,8 +39,8 @@ def abs2(values: Tensor) -> Tensor:
 
 def energy_of(matrices: Tensor) -> Tensor:
     """Complex [..., m, n] to its summed squares [..., 1, 1], in float64 so that none overflows."""
-    parts = torch.view_as_real(matrices.contiguous()).flatten(-2).double()
-    return parts.square().sum((-2, -1), keepdim=True)
+    parts = torch.view_as_real(matrices.contiguous()).flatten(-2)
+    return torch.linalg.vector_norm(parts, dim=(-2, -1), keepdim=True, dtype=torch.double) ** 2
 
 
 def adjoint(planes: Tensor) -> Tensor:

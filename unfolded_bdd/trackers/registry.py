@@ -17,11 +17,12 @@ from unfolded_bdd.trackers import (
     kf_ml,
     sbl,
     vamp,
-    wideband,
 )
 from unfolded_bdd.trackers.birth_death import BddMemory
 from unfolded_bdd.trackers.options import ForgettingOptions, IterationOptions, StoppingOptions
 from unfolded_bdd.trackers.told import ToldOptions
+from unfolded_bdd.trackers.wideband.options import WidebandOptions
+from unfolded_bdd.trackers.wideband.tracker import Wideband, WidebandMemory
 
 
 class Method(NamedTuple):
@@ -38,7 +39,7 @@ METHODS = {
     "bdd_vamp": Method(bdd_vamp.BddVamp, bdd_vamp.BddVampOptions, BddMemory),
     "unfolded": Method(bdd_vamp_em.BddVampEm, bdd_vamp_em.UnfoldedOptions, BddMemory, True),
     "adaptive": Method(adaptive.Adaptive, adaptive.AdaptiveOptions, adaptive.AdaptiveMemory, True),
-    "wideband": Method(wideband.Wideband, wideband.WidebandOptions, wideband.WidebandMemory, True),
+    "wideband": Method(Wideband, WidebandOptions, WidebandMemory, True),
     "em_vamp": Method(em_vamp.EmVamp, IterationOptions, None),
     "vamp": Method(vamp.Vamp, vamp.VampOptions, SparseParameters),
     "amp_si": Method(amp_si.AmpSi, amp_si.AmpOptions, amp_si.AmpMemory),

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.data.sounding import Batch
+from unfolded_bdd.errors import require
 from unfolded_bdd.inference.forecast.forecaster import FEWEST_BLOCKS, FURTHEST
+from unfolded_bdd.inference.wideband.grid import delay_grid, on_tones
 from unfolded_bdd.numerics.planes import abs2
 from unfolded_bdd.numerics.trees import map_tensors
-from unfolded_bdd.trackers.wideband import Wideband
+from unfolded_bdd.trackers.wideband.forecasts import outlook_of, remembered_tones
+from unfolded_bdd.trackers.wideband.tracker import Wideband
 from unfolded_bdd.training.loss import arranged
 
 NEAR = 4  # the horizons up to this one count most, and this one is validated
@@ -30,21 +33,26 @@ def forecast_losses(
     assert hinted.forecaster is not None
     inputs = inputs if told else inputs._replace(noise_std=None)
     assert inputs.subcarriers is not None
-    grid, layout = hinted.geometry(inputs.subcarriers, inputs.received, channels.shape[-1])
     state, blocks = None, channels.shape[1]
     for t in range(blocks - NEAR):
         with torch.no_grad():
             state = hinted.run_block(inputs.at(t), state, alone=True).state
-        past = map_tensors(Tensor.clone, state.memory.past)  # autograd refuses inference tensors
+        require(len(state.memory.groups) == 1, "a batch's trials must have the same pilot pattern")
+        (group,) = state.memory.groups
+        past = map_tensors(Tensor.clone, group.past)  # autograd refuses inference tensors
         assert past is not None
         if (
             t + int(batch.trial[0]) // len(channels)
         ) % window or past.counts().min() < FEWEST_BLOCKS:
             continue
         ahead = torch.tensor([n for n in _HORIZONS if t + n < blocks], device=channels.device)
-        truth = layout.split(channels[:, t + ahead] / state.level.scale[..., None]).flatten(3)
-        gap = state.memory.filter.conditions.gap.flatten(1)
-        mean, variance = hinted.forecaster(hinted.outlook(past, grid, layout), gap + ahead)
+        scale, (width, users) = state.level.scale, group.resolution
+        grid = delay_grid(inputs.subcarriers, width, scale.dtype, scale.device)
+        layout = hinted.options.layout(channels.shape[-2], channels.shape[-1], users)
+        truth = layout.split(channels[:, t + ahead] / scale[..., None]).flatten(3)
+        truth = on_tones(truth.transpose(1, 2), remembered_tones(grid)).transpose(1, 2)
+        outlook = outlook_of(hinted.forecaster, past, grid, layout)
+        mean, variance = hinted.forecaster(outlook, group.filter.conditions.gap.flatten(1) + ahead)
         error = abs2(mean - truth).mean((2, 3))
         relative = error / (abs2(truth).mean((1, 2, 3))[:, None] + _FINE)
         loss = (relative[:, :NEAR].mean(1) + _COARSE).log()

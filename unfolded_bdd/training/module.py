@@ -14,7 +14,7 @@ from unfolded_bdd.errors import require_count, require_number
 from unfolded_bdd.evaluation.scoring import Row, runner_for, score, summarise
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.checkpoints import describe
-from unfolded_bdd.trackers.wideband import Wideband
+from unfolded_bdd.trackers.wideband.tracker import Wideband
 from unfolded_bdd.training.forecast_loss import NEAR, forecast_losses
 from unfolded_bdd.training.loss import window_losses
 

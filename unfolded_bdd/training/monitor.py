@@ -16,7 +16,7 @@ from unfolded_bdd.inference.bdd.mixture import BddParameters
 from unfolded_bdd.numerics.trees import map_tensors
 from unfolded_bdd.trackers.adaptive import Adaptive
 from unfolded_bdd.trackers.bdd_vamp_em import BddVampEm
-from unfolded_bdd.trackers.wideband import Wideband
+from unfolded_bdd.trackers.wideband.tracker import Wideband
 from unfolded_bdd.training.loss import arranged
 
 _TRIALS = 8

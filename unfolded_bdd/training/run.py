@@ -17,7 +17,7 @@ from unfolded_bdd.io.files import write_json
 from unfolded_bdd.io.results import RESULT_VERSION
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.trackers.registry import METHODS, build_tracker
-from unfolded_bdd.trackers.wideband import Wideband
+from unfolded_bdd.trackers.wideband.tracker import Wideband
 from unfolded_bdd.training.data import ChannelData
 from unfolded_bdd.training.module import TrackerModule
 from unfolded_bdd.training.monitor import Monitor, learned_scalars

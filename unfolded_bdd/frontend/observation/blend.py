@@ -25,7 +25,7 @@ class Output(NamedTuple):
     """An estimate in the tracker's unit."""
 
     channel: Tensor  # [trial, subcarrier, rx, tx]
-    variance: Tensor  # [trial, subcarrier or 1, 1, 1], of an entry
+    variance: Tensor  # [trial, subcarrier or 1, 1, tx or 1], of an entry
 
 
 def with_held(
@@ -47,20 +47,22 @@ def with_held(
 
     # The record is of predictions, and the update has already undone part of the tracker's error.
     # So the weight counts twice, and the correction never exceeds the error that is left.
-    apart = abs2(held.channel - own.channel.detach()).mean((1, 2, 3), keepdim=True) + TINY
+    target = held.channel.where(held.counts > 0, own.channel.detach())
+    ports = (1, 2) if own.variance.shape[3] > 1 else (1, 2, 3)
+    apart = abs2(target - own.channel.detach()).mean(ports, keepdim=True) + TINY
     useful = own.variance.detach().mean(1, keepdim=True) / apart
     proven = (2 / SETTLED * held.tests).clamp(max=1)
     weight = held.weight**2 * useful.clamp(max=1) * (1 - held.lost)
     weight = fade * (held.weight * (aligned & (gap > 0))).lerp(weight, proven)
     variance = own.variance.lerp(error.clamp(own.variance / FAR, own.variance), weight)
     if surely(~cycling):
-        return Output(_mix(own.channel, held.channel, weight), variance)
+        return Output(_mix(own.channel, target, weight), variance)
 
     # In a cycle the tracker may be right about the next directions, and wrong about the rest. So
     # it is the held channel's error that bounds the correction, and the record gives the variance.
     least = 1 - _MEAN_MOTION * (held_residual - held.noise_var).maximum(scatter) / apart
     weight = torch.where(cycling, fade * held.weight.maximum(least), weight)
-    channel, tested = _mix(own.channel, held.channel, weight), cycling & (held.tests > 0)
+    channel, tested = _mix(own.channel, target, weight), cycling & (held.tests > 0)
     error = (_MEAN_ERROR * error).minimum((power - held.noise_var).maximum(scatter))
     variance = torch.where(tested, variance.lerp(error, fade), variance)
     # What the block leaves out is kept only as far as the past has foretold new blocks.
@@ -69,21 +71,21 @@ def with_held(
     return Output(_mix(block.pilots.project(channel), channel, trust), variance)
 
 
-def with_unsounded(own: Output, block: Block) -> Output:
-    """Where pilots repeat, count the error in the directions that they leave out.
+def with_unsounded(own: Output, block: Block, repeated: Tensor) -> Output:
+    """Where pilots are `repeated`, count the error in the directions that they leave out.
 
     Those hold their share of the power, and what the estimate lacks of it is error. A small lack is
     mostly the scatter of that share, and is discounted.
     """
     tx, count = block.pilots.matrix.shape[2:]
-    if count >= tx or surely(~block.repeated):
+    if count >= tx or surely(~repeated):
         return own
     channel = own.channel.detach()
     kept = abs2(channel - block.pilots.project(channel).detach()).mean((1, 2, 3), keepdim=True)
     signal = (block.power_of(block.received.detach()) - block.all_noise()).clamp_min(TINY)
     unsounded = signal * (1 - count / tx)
     least = unsounded * (1 - kept / unsounded).clamp_min(0) ** 3
-    return own._replace(variance=own.variance.maximum(least * block.repeated))
+    return own._replace(variance=own.variance.maximum(least * repeated))
 
 
 def with_least_squares(own: Output, block: Block, surely_noise: Tensor) -> tuple[Output, Tensor]:

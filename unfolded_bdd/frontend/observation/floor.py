@@ -89,6 +89,10 @@ def add_lags(old: Floor, block: Block, after_gap: Tensor) -> tuple[Floor, Lags]:
     recent, uneven = old.recent, after_gap.to(old.uneven.dtype)
     if over_band(block):
         sounded, uneven = _sounded_in_order(block)
+        if (
+            not torch.compiler.is_compiling()
+        ):  # snapshots past the last sounded tone count for nothing
+            sounded = sounded[:, : max(int(block.present.sum(1).max()), lags)]
         matched = matched.flatten(2).take_along_dim(sounded[..., None], 1)
         snapshots = matched.mT.unfold(2, lags, lags // 2)
     else:

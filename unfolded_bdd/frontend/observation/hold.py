@@ -56,17 +56,26 @@ def nothing_held(block: Block) -> Held:
 
 
 def update_held(
-    old: Held, block: Block, prediction: Tensor, estimate: Tensor, cycling: Tensor, due: Tensor
+    old: Held,
+    block: Block,
+    prediction: Tensor,
+    estimate: Tensor,
+    covered: Tensor,
+    cycling: Tensor,
+    due: Tensor,
 ) -> Held:
     """Add a block, with the tracker's `prediction` and `estimate` of its H.
 
-    A held channel that is of no use is only kept up in the blocks that are `due`.
+    It is held on the `covered` subcarriers. A held channel that is of no use is only kept up in the
+    blocks that are `due`.
     """
     wanted = due | cycling | (old.weight > 0)
     if surely(~wanted):
         return old
     return update(
-        wanted, _hold(_score(old, block, prediction, cycling), block, estimate, cycling), old
+        wanted,
+        _hold(_score(old, block, prediction, cycling), block, estimate, covered, cycling),
+        old,
     )
 
 
@@ -95,7 +104,7 @@ def best_weight(record: Tensor) -> Tensor:
     return (gain / (gain + other - both).clamp_min(TINY)).clamp(0, 1)
 
 
-def _hold(held: Held, block: Block, estimate: Tensor, cycling: Tensor) -> Held:
+def _hold(held: Held, block: Block, estimate: Tensor, covered: Tensor, cycling: Tensor) -> Held:
     """Take in the tracker's `estimate`. After a jump, or if lost, the mean restarts."""
     counts, target = held.counts * ~(block.jumped | ((held.lost > 0) & ~cycling)), estimate.detach()
     if not surely(~(exact := block.orthogonal | cycling)):
@@ -104,5 +113,5 @@ def _hold(held: Held, block: Block, estimate: Tensor, cycling: Tensor) -> Held:
     if not surely(~cycling):
         change = torch.where(cycling, block.pilots.project(change).detach(), change)
         rate = torch.where(cycling, 1, rate)
-    channel = held.channel + change * (rate * block.present).to(change.dtype)
-    return held._replace(channel=channel, counts=counts + block.present)
+    channel = held.channel + change * (rate * covered).to(change.dtype)
+    return held._replace(channel=channel, counts=counts + covered)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from unfolded_bdd.frontend.inputs import Frequencies
 from unfolded_bdd.inference.bdd.lmmse import TINY
-from unfolded_bdd.inference.wideband.grid import lattice
+from unfolded_bdd.inference.wideband.band import band_of
 from unfolded_bdd.inference.wideband.maps import phasor
 from unfolded_bdd.numerics.planes import abs2
 
@@ -35,7 +35,7 @@ class DelaySearch(NamedTuple):
 @lru_cache(maxsize=8)
 def delay_search(subcarriers: Frequencies, dtype: torch.dtype, device: torch.device) -> DelaySearch:
     """For frequencies in any unit and order, in the real `dtype`."""
-    positions, spacing = lattice(subcarriers)
+    positions, spacing, *_ = band_of(subcarriers)
     size = next_fast_len(_OVERSAMPLING * (round(positions.max()) + 1))
     with torch.inference_mode(False):  # the cached tensors may later take part in a gradient
         places = torch.from_numpy(positions).to(device)

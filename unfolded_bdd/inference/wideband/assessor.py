@@ -6,15 +6,20 @@ import torch
 from scipy.special import gammaincinv
 from torch import Tensor, nn
 
-from unfolded_bdd.inference.wideband.conditions import SUMMARY, Conditions
+from unfolded_bdd.inference.wideband.completion import Completed
+from unfolded_bdd.inference.wideband.conditions import SUMMARY, Conditions, Link, Sounding
 from unfolded_bdd.inference.wideband.dynamics import forgotten
 from unfolded_bdd.inference.wideband.maps import BEAM, COPY, DELAY, factor, features, pooled
+from unfolded_bdd.inference.wideband.placement import aliased_power
 from unfolded_bdd.inference.wideband.window import Window
 from unfolded_bdd.numerics.networks import MapPerceptron
 
 _UNTRAINED_WEIGHTS = 1.0, 1.0, 0.3, 0.05, 0.01  # of the error's five sources, in order
 _FEW_PILOTS = 0.6  # coverage; square random pilots have a half
 _SILENT = 1e-12
+_FOLDING = 1.1  # pilots that resolve no more than this many windows fold what lies outside into it
+# What the delay window misses is worth a warning from this share of the power, and this block on.
+_NOTABLE, _SETTLED = 0.003, 4
 
 
 class Fit(NamedTuple):
@@ -90,6 +95,24 @@ class Assessor(nn.Module):
         unexplained = (_mean(innovation) / received.clamp_min(_SILENT)).clamp(max=1)
         least = unexplained * _median(innovation) / median_of_noise
         return found.maximum(least * (block.coverage() < _FEW_PILOTS))
+
+
+def with_open_part(
+    variance: Tensor, completed: Completed, powers: Tensor, sounding: Sounding, link: Link
+) -> tuple[Tensor, Tensor]:
+    """The error `variance` with what the pilots cannot tell apart, from the cells' `powers`.
+
+    Also whether the channel overflows the delay window.
+    """
+    if completed.outside is None:
+        return variance, torch.zeros_like(sounding.observed)
+    if completed.gain is not None and completed.refit_variance is not None:
+        variance = variance * (1 - completed.gain) + completed.refit_variance
+    folds = sounding.observed & (sounding.resolved < _FOLDING * link.grid.width())
+    aliased = aliased_power(powers.detach(), link.layout.users) * (folds & ~sounding.partial)
+    lost = completed.outside + aliased
+    notable = (lost > _NOTABLE * link.level) & (lost > variance) & (link.blocks >= _SETTLED)
+    return variance + 2 * aliased, notable  # an alias is missed at one delay, and added at another
 
 
 def through_gap(

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from unfolded_bdd.inference.wideband.grid import DelayGrid
 from unfolded_bdd.inference.wideband.maps import LOG_SCALE
+from unfolded_bdd.inference.wideband.placement import Range, lateness
+from unfolded_bdd.inference.wideband.space import Layout
 from unfolded_bdd.inference.wideband.window import Window
 
 SUMMARY = 14  # entries of `Conditions.summary`
@@ -18,11 +20,33 @@ _MOST_SUBCARRIERS, _MOST_BEAMS, _MOST_DELAYS = 96, 32, 2  # the last is per subc
 _LEAST_SHARE = 1 / 64  # of subcarriers or antennas, and the lowest SNR
 
 
+class Link(NamedTuple):
+    """What the filter is given besides the block. Single values are [trial, 1, 1, 1, 1]."""
+
+    grid: DelayGrid
+    allowed: Range
+    tones: Tensor | None  # the subcarriers that the stream has sounded, unless those are all
+    layout: Layout
+    blocks: Tensor  # observed before this one
+    level: Tensor  # the channel's mean power
+    told: bool  # the noise variance is the caller's, and not an estimate
+
+
+class Sounding(NamedTuple):
+    """How one block sounds the delay window. Single values are [trial, 1, 1, 1, 1]."""
+
+    resolved: Tensor  # the `Resolution.width` of its pilots
+    covered: Tensor  # [trial, subcarrier, 1, 1, 1]: where it determines the channel
+    share: Tensor  # of the band that is covered
+    observed: Tensor
+    partial: Tensor  # it is observed, and leaves open a part of the band, the window or the ports
+
+
 class Conditions(NamedTuple):
     """Those of the last observed block. Single values are [trial, 1, 1, 1, 1]."""
 
     information: Tensor  # the inverse variance to which it measured one cell
-    lateness: Tensor  # see `DelayGrid.lateness`
+    lateness: Tensor  # see `placement.lateness`
     omitted: Tensor  # the share of the transmit antennas that it left out
     unseen: Tensor  # the share that the whole window left out
     sounding: Tensor  # [trial, n], for `summary`
@@ -36,23 +60,33 @@ class Conditions(NamedTuple):
 
 
 def conditions_of(
-    block: Window, window: Window, grid: DelayGrid, level: Tensor, told: bool, gap: Tensor
+    block: Window,
+    window: Window,
+    sounding: Sounding,
+    link: Link,
+    first: Tensor,
+    gap: Tensor,
 ) -> Conditions:
-    """Those of the newest `block` of a window, in a channel of mean power `level`."""
-    present = block.precision > 0
+    """Those of the newest `block` of a window, for a delay window at `first`.
+
+    The networks are told of a band with just the subcarriers that the delay window needs, so a comb
+    or a cyclic shift is nothing new to them.
+    """
+    grid, level, told = link.grid, link.level, link.told
     information = block.precision.detach().sum(1, keepdim=True)
-    subcarriers, _, copies, beams = block.matched.shape[1:]
-    count = present.sum(1, keepdim=True).clamp_min(1).to(level.dtype)
+    copies, beams = block.matched.shape[3:]
+    subcarriers = grid.independent()
+    count = (sounding.share * subcarriers).clamp_min(1)
     shares = count / subcarriers, block.coverage(), information * level / (count * _USUAL_SNR)
     measured = LOG_SCALE * torch.cat(shares, 1).clamp_min(_LEAST_SHARE).log()
     sizes = (
-        min(len(grid.delays) / subcarriers, _MOST_DELAYS),
+        min(grid.size / subcarriers, _MOST_DELAYS),
         min(subcarriers, _MOST_SUBCARRIERS) / _USUAL_SUBCARRIERS,
         copies / _USUAL_COPIES,
         min(beams, _MOST_BEAMS) / _USUAL_BEAMS,
     )
     fixed = level.new_tensor([*(LOG_SCALE * math.log(size) for size in sizes), not told])
-    columns = measured.flatten(1), block.partial().flatten(1), fixed.expand(len(level), -1)
+    columns = measured.flatten(1), sounding.partial.flatten(1), fixed.expand(len(level), -1)
     omitted, unseen = 1 - block.reach(), 1 - window.reach()
-    lateness = grid.lateness(present.flatten(1))
-    return Conditions(information, lateness, omitted, unseen, torch.cat(columns, 1), gap)
+    late = lateness(first, grid, sounding.resolved)
+    return Conditions(information, late, omitted, unseen, torch.cat(columns, 1), gap)

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_bdd.inference.wideband import dynamics
-from unfolded_bdd.inference.wideband.assessor import Assessor, Fit, through_gap
-from unfolded_bdd.inference.wideband.conditions import conditions_of
+from unfolded_bdd.inference.wideband.assessor import Assessor, Fit, through_gap, with_open_part
+from unfolded_bdd.inference.wideband.completion import complete
+from unfolded_bdd.inference.wideband.conditions import Link, Sounding, conditions_of
 from unfolded_bdd.inference.wideband.dynamics import Dynamics, Forecast
-from unfolded_bdd.inference.wideband.grid import DelayGrid
+from unfolded_bdd.inference.wideband.grid import DelayTransform, overlaps_of
 from unfolded_bdd.inference.wideband.layers import (
     AtomLayer,
     CellLayer,
@@ -20,22 +21,28 @@ from unfolded_bdd.inference.wideband.layers import (
 from unfolded_bdd.inference.wideband.maps import (
     DELAY,
     DOPPLER,
+    largest_of_users,
+    pooled,
     scaled,
+    to_rows,
 )
 from unfolded_bdd.inference.wideband.memory import (
     Memory,
     blank_memory,
+    is_due,
     observe,
     with_first_beams,
     with_new_beams,
+    with_window_at,
 )
 from unfolded_bdd.inference.wideband.nulled import correct_nulled
+from unfolded_bdd.inference.wideband.placement import place, usual_first
 from unfolded_bdd.inference.wideband.remainder import Remainder
-from unfolded_bdd.inference.wideband.scene import Scene, scene_of, score_at
-from unfolded_bdd.inference.wideband.space import Basis, Layout
+from unfolded_bdd.inference.wideband.scene import Observation, Scene, scene_of, score_at
+from unfolded_bdd.inference.wideband.space import Basis
 from unfolded_bdd.inference.wideband.window import Likelihood, Window, push
 from unfolded_bdd.numerics.running import newest_weight
-from unfolded_bdd.numerics.trees import choose, surely
+from unfolded_bdd.numerics.trees import choose, surely, update
 
 ATOM_LAYERS = 2
 # The layers see no higher SNR than this, and the remainder takes it from there. A partial block has
@@ -52,33 +59,31 @@ class Filtered(NamedTuple):
     channel: Tensor  # per antenna, in the order of `Layout.split`
     variance: Tensor  # [trial, 1, 1, 1, 1]
     layers: Tensor  # how many ran
-    noise_ratio: Tensor | None  # the noise that the block shows over the assumed, unless told
+    noise_ratio: Tensor  # the noise that the block shows over the assumed; 1 if it is told
+    overflows: Tensor  # the channel does not fit the delay window
     memory: Memory
 
 
 class AtomPrior(NamedTuple):
     """The prediction of the next block."""
 
-    memory: Memory  # in the beams that the block will use
-    grid: DelayGrid
+    memory: Memory  # in the beams and the delay window that the block will use
+    band: DelayTransform
+    transform: DelayTransform  # for the `Link.tones`
     basis: Basis
     forecast: Forecast  # of the atoms
     cells: Forecast  # its sum over Doppler shifts
-    channel: Tensor  # the cells' mean on the subcarriers, in beams
+    channel: Tensor  # the cells' mean on those tones, in beams
+
+    def per_antenna(self) -> Tensor:
+        """That mean on all subcarriers, without its gradient."""
+        if self.transform is self.band:
+            return self.basis.to_antennas(self.channel.detach())
+        return self.band.to_subcarriers(self.basis.to_antennas(self.cells.mean.detach()))
 
     def variance(self) -> Tensor:
         """The map of the cells' variance, with what missing blocks have built up."""
         return self.cells.variance + self.memory.averages.backlog
-
-
-class Link(NamedTuple):
-    """What the filter is given besides the block. Single values are [trial, 1, 1, 1, 1]."""
-
-    grid: DelayGrid
-    layout: Layout
-    blocks: Tensor  # observed before this one
-    level: Tensor  # the channel's mean power
-    told: bool  # the noise variance is the caller's, and not an estimate
 
 
 class WidebandFilter(nn.Module):
@@ -92,32 +97,49 @@ class WidebandFilter(nn.Module):
         self.logit_rates = nn.Parameter(torch.tensor(_RATES).logit())
         self.log_weights = nn.Parameter(-_AGEING * torch.arange(window).float())
 
-    def begin(self, block: Window, link: Link, shifts: int) -> Memory:
-        """No paths and no past, with the conditions and beams of the first `block`."""
-        blank = blank_memory(block, link.grid, link.layout, shifts, len(self.log_weights))
-        block, _, observed, _ = _limited(block, link.level)
-        conditions = _admit(blank, block, observed, link).conditions
-        return with_first_beams(blank._replace(conditions=conditions), block, link.layout)
+    def begin(self, block: Window, sounding: Sounding, link: Link, shifts: int) -> Memory:
+        """No paths and no past, with the first `block`'s conditions, beams and delay window."""
+        grid, allowed, tones, layout, _, level, _ = link
+        first = level.new_full((len(level), 1), usual_first(grid, allowed))
+        block, observed = _limited(block, sounding, link)[0], sounding.observed
+        cells = grid.placed(first, 0 * first).on(tones).to_delays(block.matched.detach())
+        first = place(first, pooled(cells), grid, allowed, layout.users)
+        conditions = conditions_of(block, block, sounding, link, first, 0 * level)
+        conditions = conditions._replace(information=conditions.information.where(observed, 1))
+        blank = blank_memory(block, conditions, first, layout, shifts, len(self.log_weights))
+        return with_first_beams(blank, block, layout)
 
     def predict(self, memory: Memory, observed: Tensor, link: Link) -> AtomPrior:
         """Step the atoms one block ahead, under the last observed block's conditions."""
-        grid, layout, blocks, level, _ = link
-        memory = with_new_beams(memory, blocks, observed, layout)
-        conditions, grid = memory.conditions, grid.moved(memory.offsets)
+        grid, allowed, tones, layout, blocks, level, _ = link
+        if (due := is_due(blocks, observed)).any():
+            powers = memory.averages.powers.detach()
+            first = place(memory.first, powers, grid, allowed, layout.users)
+            first = choose(largest_of_users(due, layout.users), first, memory.first)
+            memory = with_window_at(memory, first, grid)
+            memory = with_new_beams(memory, due, layout)
+        conditions, band = memory.conditions, grid.placed(memory.first, memory.offsets)
         summary = conditions.summary(blocks, observed)
         forecast = self.dynamics(memory.atoms, memory.averages.hidden, conditions, summary, level)
         cells = Forecast(*(x.sum(DOPPLER, keepdim=True) for x in forecast))
-        basis = Basis.of(memory.beams.vectors)
-        return AtomPrior(memory, grid, basis, forecast, cells, grid.to_subcarriers(cells.mean))
+        basis, transform = Basis.of(memory.beams.vectors), band.on(tones)
+        channel = transform.to_subcarriers(cells.mean)
+        return AtomPrior(memory, band, transform, basis, forecast, cells, channel)
 
     def forward(
-        self, block: Window, predicted: AtomPrior, link: Link, nulls: Tensor | None
+        self,
+        block: Window,
+        sounding: Sounding,
+        predicted: AtomPrior,
+        link: Link,
+        nulls: Tensor | None,
     ) -> Filtered:
         """Condition the prediction on one block, whose noise has this `Likelihood.nulls`."""
-        _, layout, blocks, level, told = link
-        memory, grid, basis, forecast, (expected, renewal), channel = predicted
-        block, boost, observed, partial = _limited(block, level)
-        memory = _admit(memory, block, observed, link)
+        _, _, tones, layout, blocks, level, told = link
+        memory, band, grid, basis, forecast, (expected, renewal), channel = predicted
+        block, boost = _limited(block, sounding, link)
+        memory = _admit(memory, block, sounding, link)
+        observed, partial = sounding.observed, sounding.partial
         conditions, averages, prior = memory.conditions, memory.averages, predicted.variance()
         summary, information = conditions.summary(blocks, observed), conditions.information
         likelihood = Likelihood(block, basis, layout, nulls)
@@ -129,7 +151,7 @@ class WidebandFilter(nn.Module):
         if nulls is not None:
             lost = Likelihood(block, basis, layout).gradient(channel) - likelihood.gradient(channel)
             residual = scaled(grid.to_delays(lost), 1 / information)
-            jammed = nulls.flatten(1).any(1).view(level.shape)
+            jammed = to_rows(nulls.flatten(1).any(1), layout.users).view(level.shape)
             change, running, left = correct_nulled(
                 residual, averages.powers, averages.nulled, weights[1][:, 1:] * jammed
             )
@@ -137,7 +159,7 @@ class WidebandFilter(nn.Module):
             channel, hidden_error = grid.to_subcarriers(expected), left * jammed
             averages = averages._replace(nulled=running)
         scene = scene_of(likelihood, grid, expected, channel, prior, averages, conditions, summary)
-        amplitudes, cells, replay = self._fit(start, split, scene, memory, blocks, partial)
+        amplitudes, cells, replay = self._fit(start, split, scene, tones, memory, blocks, partial)
 
         # Read out.
         mean = expected + cells.change
@@ -146,7 +168,12 @@ class WidebandFilter(nn.Module):
         gradient = likelihood.gradient(channel)
         unfitted = 1 / (1 + cells.variance * (information * observed))
         fitted = 1 - unfitted.mean(DELAY, keepdim=True)
-        correction, left = self.remainder(gradient, likelihood, boost, fitted, summary)
+        count = (block.precision > 0).sum(1, keepdim=True, dtype=level.dtype).clamp_min(1)
+        whole = observed & ~partial
+        seen = Observation(
+            likelihood, grid, tones, band, memory.first, boost, information, count, summary, whole
+        )
+        completed = complete(self.remainder, estimate, channel, gradient, fitted, seen)
 
         # Learn.
         atoms = dynamics.learn(memory.atoms, forecast, amplitudes, weights[0], information)
@@ -157,28 +184,29 @@ class WidebandFilter(nn.Module):
             if replay is not None:
                 offsets = choose(partial, replay.refine(memory.offsets, amplitudes), offsets)
         gap = (conditions.gap + 1) * ~observed
-        memory = Memory(
-            atoms, averages, beams, offsets, conditions._replace(gap=gap), memory.window
-        )
+        conditions = conditions._replace(gap=gap)
+        memory = Memory(atoms, averages, beams, memory.first, offsets, conditions, memory.window)
 
         # Assess.
         doubt = calibration * (cells.variance * unfitted).detach()
-        fit, noise = Fit(scene.innovation, averages.innovation, cells.misfit, doubt), None
-        incomplete = partial | ~observed
-        variance = self.assessor.error_variance(fit, left, incomplete, level, conditions, summary)
+        fit, left = Fit(scene.innovation, averages.innovation, cells.misfit, doubt), completed.left
+        variance = self.assessor.error_variance(fit, left, ~whole, level, conditions, summary)
+        variance, overflows = with_open_part(variance, completed, averages.powers, sounding, link)
         variance = variance + hidden_error
         if not observed.all():
-            variance = through_gap(variance, channel, level, gap, blocks + observed > 0)
+            variance = through_gap(variance, completed.channel, level, gap, blocks + observed > 0)
+        noise = torch.ones_like(level)
         if not told:
             noise = boost * self.assessor.noise_ratio(fit, block, conditions, summary)
-        antennas = likelihood.basis.to_antennas(channel + correction)
-        return Filtered(antennas, variance, 1 + ATOM_LAYERS * partial, noise, memory)
+        layers = 1 + ATOM_LAYERS * partial
+        return Filtered(completed.channel, variance, layers, noise, overflows, memory)
 
     def _fit(
         self,
         mean: Tensor,
         split: Tensor,
         scene: Scene,
+        tones: Tensor | None,
         memory: Memory,
         blocks: Tensor,
         partial: Tensor,
@@ -189,16 +217,16 @@ class WidebandFilter(nn.Module):
         `partial` blocks: after a whole one they gain little, for three times the time.
         """
         block, grid, replaying = scene.block, scene.grid, bool(partial.any())
-        overlaps = (
-            grid.overlaps(block.window.precision.detach(), 1) * partial if replaying else None
-        )
+        overlaps = None
+        if replaying:
+            overlaps = overlaps_of(grid.grid, tones, block.window.precision.detach(), 1) * partial
         cells = self.cell_layer(scene, blocks, overlaps)
         amplitudes = torch.addcmul(mean, split.to(mean.dtype), cells.change)
         if not replaying:
             return amplitudes, cells, None
         window = memory.window.weighted(self.log_weights.to(split).exp()[:, None, None])
         likelihood = Likelihood(window, block.basis, block.layout, block.nulls)
-        replay = Replay(likelihood, grid, memory.atoms.angles())
+        replay = Replay(likelihood, grid, tones, memory.atoms.angles())
         prior = Forecast(mean, split * cells.variance)
         change, score = amplitudes - mean, replay.score(amplitudes)
         for layer in self.atom_layers:
@@ -211,22 +239,23 @@ class WidebandFilter(nn.Module):
         return *replayed, replay
 
 
-def _limited(block: Window, level: Tensor) -> tuple[Window, Tensor, Tensor, Tensor]:
+def _limited(block: Window, sounding: Sounding, link: Link) -> tuple[Window, Tensor]:
     """The block at an SNR that the layers can take, and the factor on its noise variance for that.
 
-    Also whether it is observed, and whether it is partial.
+    The SNR is that of a subcarrier, in a band with no more of them than the delay window needs.
     """
-    highest = block.precision.detach().amax(1, keepdim=True)
-    observed = highest > 0
-    partial = block.partial() & observed
-    limit = torch.where(partial, _BEST_PARTIAL_SNR * block.coverage(), _BEST_SNR)
-    boost = (highest * level / limit).clamp_min(1)
-    return block if surely(boost == 1) else block.weighted(1 / boost), boost, observed, partial
+    precision = block.precision.detach()
+    snr = precision.amax(1, keepdim=True) * link.level
+    if link.grid.width() < 1:
+        needed = (sounding.share * link.grid.independent()).clamp_min(1)
+        snr = snr * ((precision > 0).sum(1, keepdim=True) / needed).clamp_min(1)
+    limit = torch.where(sounding.partial, _BEST_PARTIAL_SNR * block.coverage(), _BEST_SNR)
+    boost = largest_of_users((snr / limit).clamp_min(1), link.layout.users)  # they share the noise
+    return block if surely(boost == 1) else block.weighted(1 / boost), boost
 
 
-def _admit(memory: Memory, block: Window, observed: Tensor, link: Link) -> Memory:
+def _admit(memory: Memory, block: Window, sounding: Sounding, link: Link) -> Memory:
     """Put the block in the window, and take its conditions if it is observed."""
     window, last = push(memory.window, block), memory.conditions
-    newest = conditions_of(block, window, link.grid, link.level, link.told, last.gap)
-    conditions = newest if observed.all() else choose(observed, newest, last)
-    return memory._replace(window=window, conditions=conditions)
+    newest = conditions_of(block, window, sounding, link, memory.first, last.gap)
+    return memory._replace(window=window, conditions=update(sounding.observed, newest, last))

@@ -1,6 +1,7 @@
 """The delays of which the filter builds a channel: H[k] = sum of x[delay] exp(-2 pi j delay f[k]).
 
-Frequencies are counted in subcarrier spacings from the middle of the band, so the delays span 1.
+They are the multiples of a `step` that lie in a window. The window is a ring: multiple j has place
+j modulo their number, so that moving the window moves no data.
 """
 
 import math
@@ -12,142 +13,179 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from unfolded_bdd.inference.wideband.band import band_of
 from unfolded_bdd.inference.wideband.maps import DOPPLER, phasor, scaled
 from unfolded_bdd.numerics.planes import abs2
 
 _OVERSAMPLING = 4 / 3  # delays per resolution cell; more gains nothing once the delays can move
-_EARLY = 1 / 8  # share of the delays that lie before zero, for a receiver whose timing is late
-_WIDEST = 16  # spacings per subcarrier that the band may span; a wider one has a shorter range
-_ON_LATTICE = 1e-3  # of the spacing
-_REGULAR = 0.8  # correlation with its alias from which a delay cannot be told from it
-_FFT_FROM = 384  # subcarriers: the matrix costs their square, so a fixed grid takes over
+_FFT_FROM = 384 * 512  # subcarriers x delays: the matrix's size, from which a fixed grid takes over
+_COMBS = 8  # divides the FFT's length under a narrow window, so that any usual comb folds it
 _REACH = 0.6  # of a grid step: how far a delay may move, so that neighbours overlap but stay apart
 _STRIDE = 1.2  # on the Gauss-Newton step, which falls short because neighbours share a path
 _INERTIA = 0.5  # noise variances added to each cell's power, so that an empty delay stays put
 
 
 class DelayGrid(NamedTuple):
-    """The transform between delays and subcarriers: a matrix once `moved`, or else an FFT."""
+    """The delays of a window that is not yet placed, in one over the subcarrier spacing."""
 
-    frequencies: Tensor  # [subcarrier]
-    delays: Tensor  # [delay], in [-_EARLY, 1 - _EARLY) and in FFT order
-    bins: Tensor | None  # the FFT's bin of each subcarrier
-    spacing: float  # the median gap between subcarriers
-    matrix: Tensor | None = None  # [trial, subcarrier, delay]
-    adjoint: Tensor | None = None
+    frequencies: Tensor  # [subcarrier], in spacings from the middle of the band
+    size: int  # the number of delays
+    step: float  # between them
+    bins: np.ndarray | None  # [subcarrier]: the bins of an FFT, if that replaces the matrix
 
-    def moved(self, offsets: Tensor) -> "DelayGrid":
-        """With each trial's delays moved by `offsets` [trial, delay]."""
+    def width(self) -> float:
+        """Of the window."""
+        return self.size * self.step
+
+    def independent(self) -> float:
+        """How many of the subcarriers a channel in this window needs."""
+        return max(len(self.frequencies) * self.width(), 1)
+
+    def multiples(self, first: Tensor) -> Tensor:
+        """[trial, delay]: the delays in steps, if the earliest is `first` [trial, 1]."""
+        places = torch.arange(self.size, dtype=first.dtype, device=first.device)
+        return first + (places - first) % self.size
+
+    def placed(self, first: Tensor, offsets: Tensor) -> "DelayTransform":
+        """With the window at `first`, and each delay moved by `offsets` [trial, delay]."""
+        multiples = self.multiples(first)
         if self.bins is not None:
-            return self
-        turns = self.frequencies[:, None] * (self.delays + offsets)[:, None]
-        matrix = phasor(turns.mul_(-2 * math.pi))
-        return self._replace(matrix=matrix, adjoint=matrix.mH.resolve_conj())
+            return FftTransform(self, multiples, self.bins)
+        turns = self.frequencies[:, None] * (multiples * self.step + offsets)[:, None]
+        return MatrixTransform(self, phasor(turns.mul_(-2 * math.pi)), self.frequencies)
+
+
+class DelayTransform:
+    """The way between delays and subcarriers, along axis 1."""
+
+    grid: DelayGrid
 
     def to_subcarriers(self, cells: Tensor) -> Tensor:
-        """The sum over delays, along axis 1."""
-        if self.matrix is not None:
-            return _along_band(self.matrix, cells)
-        assert self.bins is not None
-        return torch.index_select(torch.fft.fft(cells, dim=1), 1, self.bins)
+        """The sum over delays."""
+        raise NotImplementedError
 
     def to_delays(self, band: Tensor) -> Tensor:
         """The adjoint of `to_subcarriers`."""
-        if self.adjoint is not None:
-            return _along_band(self.adjoint, band)
-        assert self.bins is not None
-        padded = band.new_zeros(len(band), len(self.delays), *band.shape[2:])
-        spectrum: Tensor = torch.fft.ifft(
-            padded.index_copy_(1, self.bins, band), dim=1, norm="forward"
-        )
-        return spectrum.contiguous()
+        raise NotImplementedError
+
+    def on(self, tones: Tensor | None) -> "DelayTransform":
+        """For only the subcarriers at these indices; None is all."""
+        return self if tones is None else self._on(tones)
+
+    def _on(self, tones: Tensor) -> "DelayTransform":
+        raise NotImplementedError
 
     def refine(
         self, offsets: Tensor, cells: Tensor, gradient: Tensor, information: Tensor
     ) -> Tensor:
-        """Move each delay toward the path that it stands for, by one Gauss-Newton step.
+        """Move each delay toward the path that it stands for, unless the delays are fixed.
 
         Args:
-            offsets: those of `moved`.
+            offsets: those of `DelayGrid.placed`.
             cells: the amplitudes at the delays.
             gradient: of the log-likelihood of their channel, per subcarrier.
             information: the inverse variance to which the block measures one cell.
         """
-        if self.matrix is None or len(self.delays) == 1:
+        return offsets
+
+
+class MatrixTransform(DelayTransform):
+    """By a `matrix` [trial, subcarrier, delay], whose delays can lie anywhere."""
+
+    def __init__(self, grid: DelayGrid, matrix: Tensor, frequencies: Tensor) -> None:
+        self.grid, self.matrix, self.frequencies = grid, matrix, frequencies
+        self.adjoint = matrix.mH.resolve_conj()
+
+    def to_subcarriers(self, cells: Tensor) -> Tensor:
+        return _along_band(self.matrix, cells)
+
+    def to_delays(self, band: Tensor) -> Tensor:
+        return _along_band(self.adjoint, band)
+
+    def _on(self, tones: Tensor) -> "MatrixTransform":
+        return MatrixTransform(self.grid, self.matrix[:, tones], self.frequencies[tones])
+
+    def refine(
+        self, offsets: Tensor, cells: Tensor, gradient: Tensor, information: Tensor
+    ) -> Tensor:
+        """By one Gauss-Newton step."""
+        if len(self.grid.frequencies) == 1:
             return offsets
-        slopes = 2 * math.pi * self.frequencies
-        pull = self.to_delays(scaled(gradient, slopes[:, None, None, None]))
+        pull = self.to_delays(scaled(gradient, 2 * math.pi * self.frequencies[:, None, None, None]))
         slope = -torch.linalg.vecdot(cells.flatten(2), pull.flatten(2)).imag
-        curvature = (abs2(cells) * information + _INERTIA).sum((2, 3, 4)) * slopes.square().mean()
-        reach = _REACH / len(self.delays)
+        energy = (abs2(cells) * information + _INERTIA).sum((2, 3, 4))
+        curvature = energy * (2 * math.pi * self.grid.frequencies).square().mean()
+        reach = _REACH * self.grid.step
         return (offsets + _STRIDE * slope / curvature).clamp(-reach, reach)
 
-    def overlaps(self, precision: Tensor, shifts: int) -> Tensor:
-        """The squared correlation, as a window of this `precision` sees it, of two atoms.
 
-        It is a map over the steps of delay and Doppler shift between them, and 0 for no step.
-        """
-        even = self.moved(self.delays.new_zeros(len(precision), 1))
-        per_block = even.to_delays(torch.complex(precision, torch.zeros_like(precision)))
-        ages = torch.arange(
-            precision.shape[DOPPLER], dtype=precision.dtype, device=precision.device
-        )
-        steps = torch.arange(shifts, dtype=ages.dtype, device=ages.device) * (2 * math.pi / shifts)
-        squares = abs2(phasor(torch.outer(steps, ages)) @ per_block.flatten(3))[..., None]
-        overlaps = squares / squares[:, :1, :1].clamp_min(torch.finfo(squares.dtype).tiny)
-        overlaps[:, 0, 0] = 0
-        return overlaps
+class FftTransform(DelayTransform):
+    """By an FFT, which is n times shorter if the `bins` lie on a comb of every n-th."""
 
-    def lateness(self, present: Tensor) -> Tensor:
-        """Each delay over the longest that the `present` subcarriers [trial, k] tell from zero.
+    def __init__(self, grid: DelayGrid, multiples: Tensor, bins: np.ndarray) -> None:
+        self.grid, self.multiples, self.bins = grid, multiples, bins
+        length = round(1 / grid.step)
+        comb = int(np.gcd.reduce(bins - bins[0], initial=length))
+        self.length, offset = length // comb, int(bins[0]) % comb
+        self.delay_bins = (multiples.long() % self.length)[:, None]
+        self.tone_bins = torch.from_numpy(bins // comb).to(multiples.device)
+        turns = (multiples.long() * offset % length).to(multiples.dtype) / length
+        self.turns = phasor(-2 * math.pi * turns)[:, None]  # for the comb's offset
 
-        Above 1, a delay has an alias nearer to zero, as under a comb. The result is a map.
-        """
-        reach = (self.spacing if present.all() else self._comb_spacing(present)) * self.delays
-        lateness = torch.maximum(reach / (1 - _EARLY), reach / -_EARLY)
-        return lateness.expand(len(present), -1)[..., None, None, None]
+    def to_subcarriers(self, cells: Tensor) -> Tensor:
+        rows = cells.flatten(2).mT * self.turns  # an FFT is fastest along the last axis
+        padded = rows.new_zeros(*rows.shape[:2], self.length)
+        band = torch.fft.fft(padded.scatter_add_(2, self.delay_bins.expand(rows.shape), rows))
+        return band.mT.contiguous().index_select(1, self.tone_bins).unflatten(2, cells.shape[2:])
 
-    def _comb_spacing(self, present: Tensor) -> Tensor:
-        frequencies, order = self.frequencies.sort()
-        present = present[:, order]
-        last = torch.where(present, frequencies, -math.inf).cummax(1).values
-        gaps = frequencies - last.roll(1, 1)
-        gaps = torch.where(present & (gaps > 0) & gaps.isfinite(), gaps, math.nan)
-        gap = gaps.nanmedian(1, keepdim=True).values.nan_to_num(self.spacing)
-        alias = (phasor(2 * math.pi * frequencies / gap) * present).sum(1, keepdim=True).abs()
-        return torch.where(alias > _REGULAR * present.sum(1, keepdim=True), gap, self.spacing)
+    def to_delays(self, band: Tensor) -> Tensor:
+        padded = band.new_zeros(len(band), self.length, band[0, 0].numel())
+        padded = padded.index_copy_(1, self.tone_bins, band.flatten(2)).mT.contiguous()
+        rows = torch.fft.ifft(padded, norm="forward")
+        rows = rows.gather(2, self.delay_bins.expand(-1, rows.shape[1], -1)) * self.turns.conj()
+        return rows.mT.contiguous().unflatten(2, band.shape[2:])
+
+    def _on(self, tones: Tensor) -> "FftTransform":
+        return FftTransform(self.grid, self.multiples, self.bins[tones.numpy(force=True)])
+
+
+def overlaps_of(grid: DelayGrid, tones: Tensor | None, precision: Tensor, shifts: int) -> Tensor:
+    """The squared correlation, as blocks of this `precision` on the `tones` see it, of two atoms.
+
+    It is a map over the steps of delay and Doppler shift between them, and 0 for no step.
+    """
+    zero = precision.new_zeros(len(precision), 1)
+    steps = grid.placed(zero - grid.size // 2, zero).on(tones)
+    per_block = steps.to_delays(torch.complex(precision, torch.zeros_like(precision)))
+    ages = torch.arange(precision.shape[DOPPLER], dtype=zero.dtype, device=zero.device)
+    turns = torch.arange(shifts, dtype=ages.dtype, device=ages.device) * (2 * math.pi / shifts)
+    squares = abs2(phasor(torch.outer(turns, ages)) @ per_block.flatten(3))[..., None]
+    overlaps = squares / squares[:, :1, :1].clamp_min(torch.finfo(squares.dtype).tiny)
+    overlaps[:, 0, 0] = 0
+    return overlaps
+
+
+def on_tones(values: Tensor, tones: Tensor | None) -> Tensor:
+    """`values` [trial, subcarrier or 1, ...] on the subcarriers at these indices; None is all."""
+    return values if tones is None or values.shape[1] == 1 else values.index_select(1, tones)
 
 
 def _along_band(matrix: Tensor, values: Tensor) -> Tensor:
     return torch.bmm(matrix, values.flatten(2)).view(len(values), -1, *values.shape[2:])
 
 
-def lattice(subcarriers: tuple[float, ...]) -> tuple[np.ndarray, float]:
-    """The frequencies in subcarrier spacings from the lowest, and that spacing in their unit."""
-    offsets = np.array(subcarriers) - min(subcarriers)
-    if len(offsets) == 1:
-        return offsets, 1.0
-    # Most subcarriers set the range of delays: a few close pairs cannot tell aliases apart.
-    usual = np.quantile(np.diff(np.sort(offsets)), 0.25, method="lower")
-    span = round(offsets.max() / max(usual, offsets.max() / (_WIDEST * len(offsets))))
-    return offsets * span / offsets.max(), float(offsets.max() / span)
-
-
 @lru_cache(maxsize=8)
 def delay_grid(
-    subcarriers: tuple[float, ...], dtype: torch.dtype, device: torch.device
+    subcarriers: tuple[float, ...], width: float, dtype: torch.dtype, device: torch.device
 ) -> DelayGrid:
-    """The grid for distinct frequencies in any unit and order, in the real `dtype`."""
-    positions, count = lattice(subcarriers)[0], len(subcarriers)
-    gaps = np.diff(np.sort(positions)) if count > 1 else np.ones(1)
-    span, usual = round(positions.max()), float(np.quantile(gaps, 0.5, method="lower"))
-    size, bins = round(_OVERSAMPLING * (span + 1)) if count > 1 else 1, None
+    """The grid of a window of this `width`, which is at most 1, in the real `dtype`."""
+    band = band_of(subcarriers)
+    size = max(round(_OVERSAMPLING * band.cells * width), 1)
+    step, bins = (width or 1.0) / size, None
+    if band.even and len(subcarriers) * size >= _FFT_FROM:
+        folds = round(1 / width) if math.isclose(1 / width, round(1 / width)) else _COMBS
+        length = folds * next_fast_len(round(_OVERSAMPLING * band.cells / folds))
+        size, step, bins = round(width * length), 1 / length, band.positions.round().astype(int)
     with torch.inference_mode(False):  # the cached grid may later take part in training
-        if count >= _FFT_FROM and abs(positions - positions.round()).max() < _ON_LATTICE:
-            size, bins = (
-                next_fast_len(size),
-                torch.from_numpy(positions.round()).to(device, torch.long),
-            )
-        delays = (np.arange(size) / size + _EARLY) % 1 - _EARLY
-        frequencies = torch.from_numpy(positions - positions.mean()).to(device, dtype)
-        return DelayGrid(frequencies, torch.from_numpy(delays).to(device, dtype), bins, usual)
+        frequencies = torch.from_numpy(band.positions - band.positions.mean()).to(device, dtype)
+    return DelayGrid(frequencies, size, step, bins)

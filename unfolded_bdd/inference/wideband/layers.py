@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from unfolded_bdd.inference.wideband.conditions import SUMMARY
 from unfolded_bdd.inference.wideband.dynamics import HIDDEN, Forecast
-from unfolded_bdd.inference.wideband.grid import DelayGrid
+from unfolded_bdd.inference.wideband.grid import DelayTransform, overlaps_of
 from unfolded_bdd.inference.wideband.maps import (
     BEAM,
     DELAY,
@@ -130,13 +130,15 @@ class CellLayer(nn.Module):
 class Replay:
     """The likelihood of the atoms, given a whole window of blocks."""
 
-    def __init__(self, window: Likelihood, grid: DelayGrid, angles: Tensor) -> None:
+    def __init__(
+        self, window: Likelihood, grid: DelayTransform, tones: Tensor | None, angles: Tensor
+    ) -> None:
         self.window, self.grid = window, grid
         precision = window.window.precision
         ages = torch.arange(precision.shape[2], dtype=angles.dtype, device=angles.device)
         self.phases = phasor(-ages[:, None] * angles[:, :, None, :, 0, 0])
         self.information = precision.sum((1, 2), keepdim=True)
-        self.overlaps = grid.overlaps(precision.detach(), angles.shape[DOPPLER])
+        self.overlaps = overlaps_of(grid.grid, tones, precision.detach(), angles.shape[DOPPLER])
         # The periodogram owes nothing to earlier fits, so it can lead one away from a wrong alias.
         self.periodogram = pooled(self._to_atoms(window.matched)) / self.information.clamp_min(1)
 
@@ -149,7 +151,7 @@ class Replay:
         return self._to_atoms(self.window.curvature(self._to_blocks(atoms)))
 
     def refine(self, offsets: Tensor, atoms: Tensor) -> Tensor:
-        """`DelayGrid.refine` on the whole window. One hop cannot tell a delay from a phase."""
+        """`DelayTransform.refine` on the whole window. One hop cannot tell a delay from a phase."""
         cells = self._to_cells(atoms)
         gradient = self.window.gradient(self.grid.to_subcarriers(cells))
         information = self.window.window.precision.sum(1, keepdim=True)

@@ -19,6 +19,21 @@ def pooled(values: Tensor) -> Tensor:
     return (real + imaginary).mul_(1 / values.shape[COPY])
 
 
+def to_rows(values: Tensor, users: int) -> Tensor:
+    """Each trial's `values`, repeated for its users."""
+    return values if users == 1 else values.repeat_interleave(users, 0)
+
+
+def per_user(values: Tensor, users: int) -> Tensor:
+    """One value per row, as [trial, 1, 1, user]."""
+    return values.view(-1, 1, 1, users)
+
+
+def largest_of_users(values: Tensor, users: int) -> Tensor:
+    """One value per row: the largest among its trial's users."""
+    return values if users == 1 else to_rows(per_user(values, users).amax(3), users).view_as(values)
+
+
 def beside(values: Tensor, axis: int) -> Tensor:
     """The mean of each point's two neighbours. Delays and Doppler shifts both wrap around."""
     return values.roll(1, axis).lerp(values.roll(-1, axis), 0.5)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.inference.wideband import space
-from unfolded_bdd.inference.wideband.conditions import Conditions, conditions_of
+from unfolded_bdd.inference.wideband.conditions import Conditions
 from unfolded_bdd.inference.wideband.dynamics import HIDDEN, Atoms
 from unfolded_bdd.inference.wideband.grid import DelayGrid
 from unfolded_bdd.inference.wideband.maps import COPY, pooled, scaled
@@ -65,29 +65,30 @@ class Memory(NamedTuple):
     atoms: Atoms
     averages: Averages
     beams: Beams
-    offsets: Tensor  # see `DelayGrid.moved`
+    first: Tensor  # [trial, 1]: the delay window's earliest delay, in steps of the grid
+    offsets: Tensor  # see `DelayGrid.placed`
     conditions: Conditions
     window: Window
 
 
 def blank_memory(
-    block: Window, grid: DelayGrid, layout: Layout, shifts: int, blocks: int
+    block: Window, conditions: Conditions, first: Tensor, layout: Layout, shifts: int, blocks: int
 ) -> Memory:
     """No paths and no past, with `shifts` Doppler shifts and a window of `blocks` like `block`."""
-    trials, delays = len(block.matched), len(grid.delays)
+    trials, delays = conditions.lateness.shape[:2]
     amplitudes = block.matched.new_zeros(trials, delays, shifts, layout.copies, layout.beams)
     atoms, cell = pooled(amplitudes), pooled(amplitudes[:, :, :1])
     hidden = cell.new_zeros(trials, HIDDEN, *cell.shape[1:])
     sums = tuple(amplitudes.new_zeros(trials, size, size) for size in layout.axes)
     none = cell.new_zeros(trials, 1, 1)
     window, zero = empty_window(block, blocks), none[..., None, None]
-    conditions = conditions_of(block, window, grid, zero, True, zero)
     return Memory(
         Atoms(amplitudes, atoms, atoms, atoms, atoms[..., :1]),
         Averages(cell, abs2(amplitudes[:, :, :1]), cell, hidden, zero),
         Beams(space.eigenbeams(sums, none, layout), sums, none),
+        first,
         cell.new_zeros(trials, delays),
-        conditions._replace(information=torch.ones_like(conditions.information)),
+        conditions,
         window,
     )
 
@@ -118,12 +119,22 @@ def with_first_beams(memory: Memory, block: Window, layout: Layout) -> Memory:
     return memory._replace(beams=beams._replace(vectors=vectors))
 
 
-def with_new_beams(memory: Memory, blocks: Tensor, observed: Tensor, layout: Layout) -> Memory:
-    """In the trials where they are due, learn the beams anew and carry the memory over to them."""
+def is_due(blocks: Tensor, observed: Tensor) -> Tensor:
+    """Whether the beams and the delay window are learned anew, after `blocks` observed ones."""
     early = torch.isin(blocks, blocks.new_tensor(_EARLY_UPDATES))
-    due = observed & (blocks > 0) & (early | (blocks % _INTERVAL == 0))
-    if not due.any():
-        return memory
+    return observed & (blocks > 0) & (early | (blocks % _INTERVAL == 0))
+
+
+def with_window_at(memory: Memory, first: Tensor, grid: DelayGrid) -> Memory:
+    """Move the delay window. An atom that changes sides is another path, and starts from zero."""
+    kept = (grid.multiples(first) == grid.multiples(memory.first))[..., None, None, None]
+    atoms = memory.atoms
+    atoms = atoms._replace(amplitudes=atoms.amplitudes * kept, energy=atoms.energy * kept)
+    return memory._replace(atoms=atoms, first=first)
+
+
+def with_new_beams(memory: Memory, due: Tensor, layout: Layout) -> Memory:
+    """In the trials where they are `due`, learn the beams anew and carry the memory over."""
     atoms, averages, beams = memory[:3]
     vectors = _eigenbeams(beams, layout)
     turn = Turn.between(beams.vectors, vectors, layout)

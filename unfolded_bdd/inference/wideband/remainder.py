@@ -1,14 +1,17 @@
-"""What the atoms leave unexplained, as at the start or at a very high SNR.
+"""The strength of what the layers leave unexplained, and its LMMSE estimate; see `completion.py`.
 
-It is taken as white and estimated per subcarrier. That keeps the filter at least as good as least
-squares on any channel.
+    estimate = snr / (1 + snr) x the least-squares fit to the residual
+
+with one `snr` per beam: the remainder's variance over the noise's. A *misfit* is the residual's
+mean power over the noise's.
 """
 
 import torch
 from torch import Tensor, nn
 
 from unfolded_bdd.inference.wideband.conditions import SUMMARY
-from unfolded_bdd.inference.wideband.maps import BEAM, COPY, factor, features, pooled, scaled
+from unfolded_bdd.inference.wideband.maps import BEAM, DELAY, factor, features, pooled, scaled
+from unfolded_bdd.inference.wideband.scene import Observation
 from unfolded_bdd.inference.wideband.window import Likelihood
 from unfolded_bdd.numerics.networks import MapPerceptron
 
@@ -21,54 +24,97 @@ _WIDTH = 16
 
 
 class Remainder(nn.Module):
-    """Its variance is the residual's clear excess over the noise, plus what a network expects."""
+    """Its `snr` is the misfit's clear excess over the noise, plus what a network expects.
+
+    `fitted` is, per beam, the share of the cells that the layers have fitted.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.network = MapPerceptron(4, SUMMARY, 1, _WIDTH)
 
-    def forward(
-        self, gradient: Tensor, block: Likelihood, boost: Tensor, fitted: Tensor, summary: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The LMMSE correction, and the variance that it leaves per entry.
+    def on_tones(self, gradient: Tensor, fitted: Tensor, seen: Observation) -> Tensor:
+        """For a white remainder, from the log-likelihood's `gradient` on the tones."""
+        return self._snr(_misfit(gradient, seen), fitted, seen.sounded, seen)
 
-        Args:
-            gradient: of `block` at the estimate.
-            block: the likelihood, for `boost` times the real noise.
-            boost: see there.
-            fitted: per beam, the share of the cells that the layers have fitted.
-            summary: of the conditions.
-        """
-        window = block.window
-        precision, orthogonal = window.precision.detach() * boost, window.orthogonal > 0
-        present, coverage = precision > 0, window.coverage()
-        count = present.sum(1, keepdim=True).clamp_min(1)
-        # Gradients must pass through here: with a fixed variance, overshooting would seem to pay.
-        misfit = pooled(gradient) * boost.square() / torch.where(present, precision, 1)
-        misfit = misfit.sum(1, keepdim=True) / count
-        overall = misfit.mean(BEAM, keepdim=True)
-        # Uneven pilots mix the beams, so that only their means say anything.
-        misfit = torch.where(orthogonal, misfit, overall)
+    def in_window(self, score: Tensor, fitted: Tensor, seen: Observation) -> Tensor:
+        """For a diffuse one, from that gradient's `score` at the delays."""
+        misfit = pooled(score).mean(DELAY, keepdim=True) * seen.boost / seen.information
+        return self._snr(misfit, fitted, _independent(seen), seen)
+
+    def _snr(self, misfit: Tensor, fitted: Tensor, count: Tensor, seen: Observation) -> Tensor:
+        overall, orthogonal = misfit.mean(BEAM, keepdim=True), seen.block.window.orthogonal > 0
+        misfit, chance = _pooled(misfit, count, seen.block)
         fitted = torch.where(orthogonal, fitted, fitted.mean(BEAM, keepdim=True))
-        beams = torch.where(orthogonal, 1, coverage * misfit.shape[BEAM])
-        chance = (count * gradient.shape[COPY] * beams).rsqrt()
-        excess = (misfit - (1 + _SIGNIFICANT * chance).square()).clamp_min(0)
-        output = self.network(features([misfit, overall, fitted, chance]), summary)[:, 0]
+        output = self.network(features([misfit, overall, fitted, chance]), seen.summary)[:, 0]
         # Where the layers have fitted nearly everything, their residual is more likely signal.
         expected = factor(output) * misfit * fitted**3 / (1 + _SATURATED - fitted)
-        mean_precision = precision.sum(1, keepdim=True) / count
-        variance = (
-            (excess + expected)
-            * coverage
-            / torch.where(mean_precision > 0, mean_precision, torch.inf)
-        )
-        snr = variance * precision / coverage
-        left = (variance * (1 - coverage * snr / (1 + snr))).mean((1, BEAM), keepdim=True)
-        correction = scaled(gradient, boost * variance / (1 + snr))
-        if not orthogonal.all():
-            uneven = _through_pilots(scaled(gradient, boost), variance[..., :1], precision, block)
-            correction = torch.where(orthogonal, correction, uneven)
-        return correction, left.detach()
+        return _excess(misfit, chance) + expected
+
+
+def white(gradient: Tensor, snr: Tensor, seen: Observation) -> tuple[Tensor, Tensor]:
+    """The white remainder on the tones, and the variance that it leaves in an entry of the band."""
+    block, boost = seen.block, seen.boost
+    orthogonal, coverage = block.window.orthogonal > 0, block.window.coverage()
+    precision, variance = block.window.precision.detach() * boost, snr * _noise(seen.sounded, seen)
+    snr = variance * precision / coverage  # on each tone
+    found = (coverage * snr / (1 + snr)).sum(1, keepdim=True) / len(seen.band.grid.frequencies)
+    correction = scaled(gradient, boost * variance / (1 + snr))
+    if not orthogonal.all():
+        uneven = _through_pilots(scaled(gradient, boost), variance[..., :1], precision, block)
+        correction = torch.where(orthogonal, correction, uneven)
+    return correction, (variance * (1 - found)).mean(BEAM, keepdim=True).detach()
+
+
+def diffuse(
+    score: Tensor, gradient: Tensor, snr: Tensor, seen: Observation
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The diffuse remainder as cells and on the tones; the `gradient` and variance after it."""
+    block, count = seen.block, _independent(seen)
+    gain = block.window.coverage() * snr / (1 + snr)
+    cells = scaled(score, gain * count / (seen.information * seen.band.grid.size))
+    change = seen.transform.to_subcarriers(cells)
+    response = block.curvature(change)
+    # That is exact for a comb. For other pilots, a line search keeps it from overshooting.
+    length = (block.dot(gradient, change) / (block.dot(change, response) + _EMPTY)).clamp(0, 1)
+    left = (snr * _noise(count, seen) * (1 - gain)).mean(BEAM, keepdim=True).detach()
+    return scaled(cells, length), scaled(change, length), gradient - scaled(response, length), left
+
+
+def clear_excess(gradient: Tensor, seen: Observation) -> tuple[Tensor, Tensor]:
+    """The `snr` of a white remainder that noise cannot explain, and its power in an entry."""
+    excess = _excess(*_pooled(_misfit(gradient, seen), seen.sounded, seen.block))
+    return excess, (excess * _noise(seen.sounded, seen)).mean(BEAM, keepdim=True).detach()
+
+
+def _independent(seen: Observation) -> Tensor:
+    """How many values the block measures in the delay window."""
+    return seen.sounded.clamp(max=seen.band.grid.independent())
+
+
+def _noise(count: Tensor, seen: Observation) -> Tensor:
+    """The noise variance in an entry of a fit of `count` values; 0 for a missing block."""
+    window = seen.block.window
+    return window.observed() * window.coverage() * count / (seen.information * seen.boost)
+
+
+def _misfit(gradient: Tensor, seen: Observation) -> Tensor:
+    """Gradients must pass through here: with a fixed variance, overshooting would seem to pay."""
+    precision = seen.block.window.precision.detach()
+    misfit = pooled(gradient) / torch.where(precision > 0, precision, 1)
+    return misfit.sum(1, keepdim=True) * seen.boost / seen.sounded
+
+
+def _pooled(misfit: Tensor, count: Tensor, block: Likelihood) -> tuple[Tensor, Tensor]:
+    """The misfit to use, and its relative scatter. Uneven pilots mix the beams, so those pool."""
+    orthogonal = block.window.orthogonal > 0
+    beams = torch.where(orthogonal, 1, block.window.coverage() * misfit.shape[BEAM])
+    chance = (count * block.layout.copies * beams).rsqrt()
+    return torch.where(orthogonal, misfit, misfit.mean(BEAM, keepdim=True)), chance
+
+
+def _excess(misfit: Tensor, chance: Tensor) -> Tensor:
+    return (misfit - (1 + _SIGNIFICANT * chance).square()).clamp_min(0)
 
 
 def _through_pilots(

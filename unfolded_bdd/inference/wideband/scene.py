@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_bdd.inference.wideband.conditions import Conditions
 from unfolded_bdd.inference.wideband.dynamics import HIDDEN
-from unfolded_bdd.inference.wideband.grid import DelayGrid
+from unfolded_bdd.inference.wideband.grid import DelayTransform
 from unfolded_bdd.inference.wideband.maps import BEAM, COPY, DELAY, beside, features, pooled
 from unfolded_bdd.inference.wideband.memory import Averages
 from unfolded_bdd.inference.wideband.window import Likelihood
@@ -18,11 +18,26 @@ _EVEN_SHARES = 0.2  # noise variances added to each copy's power: faint copies s
 _ALIAS_PENALTY, _ALIAS_FROM, _ALIAS_EDGE = 7, 1.15, 0.05
 
 
+class Observation(NamedTuple):
+    """The newest block on the `Link.tones`. Single values are [trial, 1, 1, 1, 1]."""
+
+    block: Likelihood  # with `boost` times its real noise variance
+    transform: DelayTransform
+    tones: Tensor | None
+    band: DelayTransform  # for all subcarriers
+    first: Tensor  # see `Memory.first`
+    boost: Tensor
+    information: Tensor  # see `Conditions`
+    sounded: Tensor  # the number of tones that it sounds, and at least 1
+    summary: Tensor
+    whole: Tensor  # it is observed, and not partial
+
+
 class Scene(NamedTuple):
     """The cells' forecast, and how it compares with the newest block."""
 
     block: Likelihood
-    grid: DelayGrid
+    grid: DelayTransform
     information: Tensor  # the inverse variance to which the block measures one cell
     mean: Tensor
     variance: Tensor
@@ -34,14 +49,14 @@ class Scene(NamedTuple):
     plausibility: Tensor  # the prior's factor on each delay: small where it has a likelier alias
 
 
-def score_at(cells: Tensor, block: Likelihood, grid: DelayGrid) -> Tensor:
+def score_at(cells: Tensor, block: Likelihood, grid: DelayTransform) -> Tensor:
     """The gradient of the `block`'s log-likelihood."""
     return grid.to_delays(block.gradient(grid.to_subcarriers(cells)))
 
 
 def scene_of(
     block: Likelihood,
-    grid: DelayGrid,
+    grid: DelayTransform,
     mean: Tensor,
     channel: Tensor,
     variance: Tensor,

@@ -35,9 +35,12 @@ class Layout(NamedTuple):
     copies: int
     beams: int
     separate: bool  # all beams are the receiver's, so that no pilot couples two of them
+    users: int = 1  # if more, each transmit port is a trial of its own, and `tx` is empty
 
     def split(self, channel: Tensor) -> Tensor:
         """[trial, k, block, rx, tx] to [trial, k, block, copy, beam], still per antenna."""
+        if self.users > 1:
+            channel = channel.movedim(4, 1).flatten(0, 1)
         lead = channel.shape[:3]
         parts = channel.reshape(-1, *self.rx, *self.tx).permute(0, *(1 + i for i in self.order))
         return parts.reshape(*lead, self.copies, self.beams)
@@ -47,6 +50,10 @@ class Layout(NamedTuple):
         lengths, places = self.rx + self.tx, range(len(self.order))
         parts = values.reshape(-1, *(lengths[i] for i in self.order))
         parts = parts.permute(0, *(1 + self.order.index(i) for i in places))
+        if self.users > 1:
+            return parts.reshape(-1, self.users, *values.shape[1:3], math.prod(self.rx)).movedim(
+                1, 4
+            )
         return parts.reshape(*values.shape[:3], math.prod(self.rx), math.prod(self.tx))
 
     def beam_axes(self) -> tuple[int, ...]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
-from unfolded_bdd.inference.wideband.maps import scaled
+from unfolded_bdd.inference.wideband.maps import scaled, to_rows
 from unfolded_bdd.inference.wideband.space import Basis, Layout
 from unfolded_bdd.numerics.planes import abs2
 from unfolded_bdd.numerics.trees import surely
@@ -16,7 +16,8 @@ class Window(NamedTuple):
     """Blocks of Y = H P + W, newest first, by their sufficient statistics.
 
     On each subcarrier, P P^H / noise_var = precision (orthogonal I + pilots pilots^H). Pilots that
-    sound all antennas evenly therefore take no memory or time.
+    sound all antennas evenly therefore take no memory or time. A user's row counts as orthogonal,
+    and its `pilots` are its own row of P at unit length.
     """
 
     matched: Tensor  # Y P^H / noise_var, per antenna in the order of `Layout.split`
@@ -55,9 +56,19 @@ class Window(NamedTuple):
         total = sent.sum((1, 2), keepdim=True)
         return (total.square() / (spread + even * (2 * total - even)).clamp_min(1)).clamp(1 / tx, 1)
 
-    def partial(self) -> Tensor:
-        """Whether a block leaves out subcarriers, or sounds the antennas unevenly."""
-        return (self.precision == 0).any(1, keepdim=True) | (self.orthogonal == 0)
+    def observed(self) -> Tensor:
+        """Whether a block sounds anything."""
+        return self.precision.amax(1, keepdim=True) > 0
+
+    def among(self, places: Tensor, subcarriers: int) -> "Window":
+        """With its subcarriers at these `places` among more, on which nothing was sent."""
+
+        def spread(values: Tensor) -> Tensor:
+            wider = values.new_zeros(len(values), subcarriers, *values.shape[2:])
+            return wider.index_copy(1, places, values)
+
+        pilots = self.pilots if self.pilots.shape[1] < len(places) else spread(self.pilots)
+        return Window(spread(self.matched), spread(self.precision), self.orthogonal, pilots)
 
 
 def measure(
@@ -80,6 +91,16 @@ def measure(
         pilots = basis * (~orthogonal).to(weights.dtype) * gain**-0.5
     even = orthogonal.to(weights.dtype)
     return Window(matched, (weights * gain)[..., None], even[..., None], pilots[:, :, None])
+
+
+def measure_users(received: Tensor, pilots: Tensor, weights: Tensor, layout: Layout) -> Window:
+    """`measure` for a `layout` with users, whose `pilots` P are [trial or 1, k, user, pilot]."""
+    matched = layout.split(scaled(received, weights)[:, :, None])
+    own = pilots.expand(*weights.shape[:2], -1, -1).movedim(2, 1).flatten(0, 1)[:, :, None, None]
+    energy = abs2(own.detach()).sum(4, keepdim=True)
+    precision = to_rows(weights, layout.users)[..., None] * energy
+    directions = scaled(own, torch.where(energy > 0, energy, 1).rsqrt())
+    return Window(matched, precision, torch.ones_like(energy[:, :1]), directions)
 
 
 def empty_window(like: Window, blocks: int) -> Window:
@@ -119,18 +140,39 @@ class Likelihood:
         matched = window.matched
         if nulls is not None:
             matched = layout.split(self._whitened(layout.join(matched)))
-            self._separate = self._separate & ~nulls.flatten(1).any(1).view(-1, 1, 1, 1, 1)
+            jammed = to_rows(nulls.flatten(1).any(1), layout.users)
+            self._separate = self._separate & ~jammed.view(-1, 1, 1, 1, 1)
         self.matched, self._all_separate = basis.to_beams(matched), bool(self._separate.all())
 
     def curvature(self, channel: Tensor) -> Tensor:
         """R^-1 H P P^H."""
         window, pilots = self.window, self.window.pilots
+        if self.layout.users > 1:
+            antennas = self._through_shared_symbols(self.basis.to_antennas(channel))
+            if self.nulls is not None:
+                antennas = self.layout.split(self._whitened(self.layout.join(antennas)))
+            return self.basis.to_beams(antennas)
         if pilots.shape[-1] or self.nulls is not None:
             antennas = self.layout.join(self.basis.to_antennas(channel))
             if pilots.shape[-1]:
                 antennas = (antennas @ pilots @ pilots.mH).addcmul(window.orthogonal, antennas)
             channel = self.basis.to_beams(self.layout.split(self._whitened(antennas)))
         return self._precision * channel
+
+    def sent(self) -> Tensor:
+        """[row, subcarrier, pilot]: the newest block's pilots over the noise's deviation.
+
+        Orthogonal pilots count as one.
+        """
+        amplitude = self.window.precision[:, :, 0, 0].sqrt().to(self.matched.dtype)
+        return amplitude * self.window.pilots[:, :, 0, 0] if self.layout.users > 1 else amplitude
+
+    def _through_shared_symbols(self, antennas: Tensor) -> Tensor:
+        """H P P^H, where each row of H and of P is a user's."""
+        sent = scaled(self.window.pilots, self.window.precision.sqrt())[:, :, :, 0]
+        sent, rows = (x.unflatten(0, (-1, self.layout.users)) for x in (sent, antennas.flatten(3)))
+        received = (rows[..., None] * sent[..., None, :]).sum(1, keepdim=True)
+        return (received * sent[..., None, :].conj()).sum(-1).view(antennas.shape)
 
     def _whitened(self, antennas: Tensor) -> Tensor:
         if self.nulls is None:
@@ -146,6 +188,9 @@ class Likelihood:
         """The real inner product: one per beam where beams do not interact, else one per trial."""
         products = torch.view_as_real(first) * torch.view_as_real(second)
         per_beam = products.sum((1, 2, 3), keepdim=True).sum(-1)
+        if (users := self.layout.users) > 1:
+            together = per_beam.view(-1, users * per_beam.shape[-1]).sum(1)
+            return to_rows(together, users).view(-1, 1, 1, 1, 1)
         if self._all_separate:
             return per_beam
         return torch.where(self._separate, per_beam, per_beam.sum(-1, keepdim=True))

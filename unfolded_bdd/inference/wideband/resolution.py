@@ -1,0 +1,96 @@
+"""The widest window of delays in which a block's pilots can tell paths apart.
+
+A comb that sounds every n-th subcarrier cannot tell a delay from one that is 1/n later. Cyclic
+shifts, P[k, port] = r[k] exp(2 pi j k shift[port]), move each port's channel along the delay axis,
+so a path of one port looks like a path of the next. With both,
+
+    width = (the least difference of two shifts, per tone of the comb) / n.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfolded_bdd.inference.wideband.band import Band
+
+_REGULAR = 0.75  # share of the gaps that a comb has alike; the others are at DC or at nulled tones
+_ALIKE = 0.1  # of a spacing
+_MOST_USERS = 48  # 12 cyclic shifts on each offset of comb 4
+_FEWEST_TONES = 6  # the shortest SRS; on fewer, random pilots would often pass for cyclic shifts
+_COHERENT = 0.99  # of two ports' relative phase, from each tone of the comb to the next
+_FAINT = 1e-4  # of the ports' own energies: a smaller product of their pilots is rounding
+_FRACTIONS = 5040  # a multiple of every usual number of shifts, to which a difference is rounded
+
+
+class Resolution(NamedTuple):
+    """What one block's pilots resolve."""
+
+    width: float  # of the delay window, in one over the subcarrier spacing; 0 without pilots
+    users: int = 1  # ports that share their pilot symbols and are told apart over frequency, or 1
+
+
+def resolution_of(band: Band, present: np.ndarray, pilots: np.ndarray | None) -> Resolution:
+    """For one trial's block.
+
+    Args:
+        band: its subcarriers.
+        present: [subcarrier]: those that it sounds.
+        pilots: P [subcarrier, tx, pilot] at about unit power; None if it is orthogonal, or the
+            same on all subcarriers.
+    """
+    sounded = band.order[present[band.order]]
+    if not len(sounded):
+        return Resolution(0.0)
+    positions = band.positions[sounded]
+    if pilots is not None and (width := _between_users(positions, pilots[sounded])):
+        return Resolution(width, pilots.shape[1])
+    return Resolution(1 / _comb(positions))
+
+
+def covered_tones(band: Band, present: np.ndarray, width: float) -> np.ndarray:
+    """[row, subcarrier]: where the `present` subcarriers, of that shape, determine the channel.
+
+    A channel in a window of this `width` is smooth over 1 / width spacings.
+    """
+    if width >= 1:
+        return present
+    positions, present = band.positions[band.order], present[:, band.order]
+    below = np.maximum.accumulate(np.where(present, positions, -np.inf), 1)
+    above = np.minimum.accumulate(np.where(present, positions, np.inf)[:, ::-1], 1)[:, ::-1]
+    near = np.minimum(positions - below, above - positions) < 1 / width - _ALIKE
+    return np.asarray(near[:, band.order.argsort()])
+
+
+def _comb(positions: np.ndarray) -> int:
+    """The n of a comb on these ascending `positions`, or 1 if they are irregular."""
+    gaps = np.diff(positions)
+    if not len(gaps):
+        return 1
+    usual = np.median(gaps)
+    regular = np.mean(abs(gaps - usual) < _ALIKE * usual) >= _REGULAR
+    return max(round(usual), 1) if regular else 1
+
+
+def _between_users(positions: np.ndarray, pilots: np.ndarray) -> float:
+    """The width in which cyclic shifts or comb offsets tell the ports apart; 0 if they do not."""
+    if not 1 < pilots.shape[1] <= _MOST_USERS:
+        return 0.0
+    products = pilots @ pilots.conj().mT  # [subcarrier, tx, tx]; the base sequence drops out
+    sent = products.diagonal(axis1=1, axis2=2).real > 0
+    combs = np.unique(sent[:, sent.any(0)], axis=1).T
+    if combs.sum(1).min() < _FEWEST_TONES:
+        return 0.0
+    comb = max(_comb(positions[own]) for own in combs)
+    following = np.searchsorted(positions, positions + comb - _ALIKE).clip(max=len(positions) - 1)
+    paired = abs(positions[following] - positions - comb) < _ALIKE
+    steps = products[following[paired]] * products[paired].conj()
+    turns, sizes = steps.sum(0), abs(steps).sum(0)
+
+    own = np.sqrt(sizes.diagonal())
+    shared = np.triu(sizes > _FAINT * np.outer(own, own), 1)  # pairs of ports that share symbols
+    if not shared.any():
+        return 1 / comb if len(combs) > 1 and comb > 1 else 0.0
+    shift = round(_FRACTIONS * abs(np.angle(turns[shared])).min() / (2 * np.pi)) / _FRACTIONS
+    coherent = (abs(turns) > _COHERENT * sizes)[shared].all()
+    # Half a resolution cell is the least that sets two ports apart.
+    return shift / comb if coherent and 2 * shift * combs.sum(1).min() >= 1 else 0.0

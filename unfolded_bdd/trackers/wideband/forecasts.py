@@ -1,0 +1,96 @@
+"""What the forecaster remembers of each block, and its forecast for a missing one."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.inference.forecast.forecaster import FEWEST_BLOCKS, Forecaster, Outlook
+from unfolded_bdd.inference.forecast.past import Past, remember, with_places
+from unfolded_bdd.inference.wideband.conditions import Link
+from unfolded_bdd.inference.wideband.filter import Filtered
+from unfolded_bdd.inference.wideband.grid import DelayGrid, on_tones
+from unfolded_bdd.inference.wideband.maps import scaled
+from unfolded_bdd.inference.wideband.space import Layout
+from unfolded_bdd.inference.wideband.window import Window
+from unfolded_bdd.numerics.trees import select, update
+
+# A wide band is remembered on fewer subcarriers: this many times those that its delay window needs,
+# but no fewer than the second number, under which the band's ends would matter.
+_OVERSAMPLING, _FEWEST_TONES = 4 / 3, 256
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The rows that are being forecast, and the forecaster's fit to them."""
+
+    rows: Tensor
+    outlook: Outlook
+
+
+def remembered_tones(grid: DelayGrid) -> Tensor | None:
+    """The indices of the subcarriers in the `Past`; None is all."""
+    stride = _stride(grid)
+    return None if stride <= 1 else grid.frequencies.argsort()[::stride]
+
+
+def outlook_of(forecaster: Forecaster, past: Past, grid: DelayGrid, layout: Layout) -> Outlook:
+    """The forecaster's fit to the `past`."""
+    frequencies = on_tones(grid.frequencies[None], remembered_tones(grid))[0]
+    return forecaster.fit(past, frequencies, layout.beam_axes())
+
+
+@torch.no_grad()
+def with_block(
+    past: Past | None, places: int, block: Window, link: Link, filtered: Filtered, gap: Tensor
+) -> Past:
+    """Add a block that follows `gap` missing ones.
+
+    It is kept as measured, since that noise is white; or else as estimated, if that leaves gaps.
+    """
+    tones = remembered_tones(link.grid)
+    estimated = (block.precision == 0).any(1, keepdim=True) | (block.orthogonal == 0)
+    estimated = estimated | (link.layout.users > 1 or link.tones is not None or tones is not None)
+    values, noise = on_tones(filtered.channel, tones), filtered.variance
+    if not estimated.all():
+        own = 1 / torch.where(block.precision > 0, block.precision, 1)
+        as_measured = scaled(block.matched, own), own.mean(1, keepdim=True)
+        values, noise = update(~estimated, as_measured, (values, noise))
+    single = (x.flatten(1) for x in (noise * block.observed(), estimated.to(noise.dtype), gap))
+    return remember(with_places(past, places, values.flatten(2)), values.flatten(2), *single)
+
+
+def with_forecast(
+    forecaster: Forecaster,
+    past: Past,
+    fitted: Fitted | None,
+    missing: Tensor,
+    link: Link,
+    filtered: Filtered,
+) -> tuple[Filtered, Fitted | None]:
+    """The forecaster's channel in place of the atoms', in the rows whose block is `missing`."""
+    rows = (missing.flatten() & (past.counts() >= FEWEST_BLOCKS)).nonzero()[:, 0]
+    if not len(rows):
+        return filtered, None
+    if fitted is None or not torch.equal(fitted.rows, rows):
+        fitted = Fitted(rows, outlook_of(forecaster, select(past, rows), link.grid, link.layout))
+    channel, variance, memory = filtered.channel, filtered.variance, filtered.memory
+    mean, error = forecaster(fitted.outlook, memory.conditions.gap[rows].flatten(1))
+    mean = mean.reshape(len(rows), -1, *channel.shape[2:])
+    if (tones := remembered_tones(link.grid)) is not None:
+        # Its difference from the atoms' forecast is interpolated.
+        grid, first, own = link.grid, memory.first[rows], channel[rows]
+        band = grid.placed(first, 0 * first)
+        cells = band.on(tones).to_delays(mean - on_tones(own, tones))
+        mean = own + band.to_subcarriers(cells * (_stride(grid) * grid.step))
+    # It does no worse than the atoms, so their error variance is a second opinion from above.
+    error = error.view(-1, *variance.shape[1:])
+    error = error.minimum((error * variance[rows]).sqrt())
+    channel, variance = channel.index_copy(0, rows, mean), variance.index_copy(0, rows, error)
+    return filtered._replace(channel=channel, variance=variance), fitted
+
+
+def _stride(grid: DelayGrid) -> int:
+    needed = max(_OVERSAMPLING * grid.independent(), _FEWEST_TONES)
+    return math.floor(len(grid.frequencies) / needed)

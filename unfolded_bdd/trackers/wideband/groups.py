@@ -1,0 +1,125 @@
+"""Which trials share one filter. All do, unless they differ in their combs or cyclic shifts.
+
+The size of the delay window follows the pilots, and a trial's result must not depend on its
+batch-mates. So trials whose pilots resolve different windows are tracked in different *groups*.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.frontend.block import Block
+from unfolded_bdd.inference.forecast.past import Past
+from unfolded_bdd.inference.wideband.maps import to_rows
+from unfolded_bdd.inference.wideband.memory import Memory
+from unfolded_bdd.inference.wideband.resolution import Resolution
+from unfolded_bdd.numerics.trees import choose, select
+from unfolded_bdd.trackers.wideband.forecasts import Fitted
+
+
+class Group(NamedTuple):
+    """The memory of some trials. Its tensors have a row per user."""
+
+    trials: tuple[int, ...]
+    resolution: Resolution  # that they track; a width of 0 until a block is observed
+    blocks: Tensor  # [row, 1, 1, 1, 1]: observed since the filter began
+    kept: Tensor  # [row, subcarrier], all alike: 1 where any block has sounded
+    filter: Memory
+    past: Past | None = None
+    fitted: Fitted | None = None  # within a gap; never saved
+
+
+# Begins the filter of these trials, for this resolution and these `kept` subcarriers.
+Begin = Callable[[tuple[int, ...], Resolution, Tensor], Memory]
+
+
+def regroup(
+    groups: Sequence[Group], block: Block, wanted: list[Resolution], begin: Begin
+) -> list[Group]:
+    """The groups for a block, whose trials have `wanted` these resolutions.
+
+    A trial begins with its first observed block, and again if its pilots resolve a wider window.
+    """
+    fresh = ((block.level.blocks == 0) & block.observed).flatten().tolist()
+    ready, beginning = [], defaultdict(list)
+    if not groups:
+        for trial, own in enumerate(wanted):
+            beginning[own].append(trial)
+    for group in groups:
+        tracked, staying = group.resolution, list[int]()
+        for trial in group.trials:
+            own = wanted[trial]
+            outgrown = own.users == tracked.users == 1 and own.width > tracked.width
+            leaves = own != tracked and (fresh[trial] or outgrown)
+            (beginning[own] if leaves else staying).append(trial)
+        if staying:
+            ready.append(_restarted(_with_tones(_only(group, staying), block), fresh, begin))
+    for own, trials in beginning.items():
+        kept = _sounded(block, trials).to(block.unit.dtype)
+        kept[0] += not kept.any()
+        memory = begin(tuple(trials), own, kept)
+        blocks = torch.zeros_like(memory.conditions.gap)
+        ready.append(Group(tuple(trials), own, blocks, kept.expand(len(blocks), -1), memory))
+    return ready
+
+
+def of_trials(block: Block, trials: tuple[int, ...]) -> Block:
+    """A group's part of the block."""
+    if trials == tuple(range(len(block.unit))):
+        return block
+    return select(block, torch.tensor(trials, device=block.unit.device))
+
+
+def in_order(parts: Sequence[tuple[Tensor, ...]], groups: Sequence[Group]) -> tuple[Tensor, ...]:
+    """Each group's tensors [trial, subcarrier or 1, rx or 1, tx or 1] as those of all trials."""
+    trials = [trial for group in groups for trial in group.trials]
+    if len(parts) == 1 and trials == sorted(trials):
+        return parts[0]
+    order, joined = torch.tensor(trials, device=parts[0][0].device).argsort(), []
+    for column in zip(*parts, strict=True):
+        ports = max(part.shape[3] for part in column)
+        joined.append(torch.cat([part.expand(-1, -1, -1, ports) for part in column])[order])
+    return tuple(joined)
+
+
+def _only(group: Group, trials: list[int]) -> Group:
+    if len(trials) == len(group.trials):
+        return group
+    rows = _rows(group, [trial in trials for trial in group.trials]).nonzero()[:, 0]
+    return select(group._replace(trials=tuple(trials), fitted=None), rows)
+
+
+def _with_tones(group: Group, block: Block) -> Group:
+    """With room for the subcarriers that the `block` is the first to sound."""
+    if group.kept.all():
+        return group
+    before = group.kept[0] > 0
+    now = before | _sounded(block, list(group.trials))
+    if torch.equal(now, before):
+        return group
+    window = group.filter.window.among(before[now].nonzero()[:, 0], int(now.sum()))
+    kept = now.to(group.kept.dtype).expand_as(group.kept)
+    return group._replace(kept=kept, filter=group.filter._replace(window=window))
+
+
+def _restarted(group: Group, fresh: list[bool], begin: Begin) -> Group:
+    """With its `fresh` trials begun anew."""
+    if not any(flags := [fresh[trial] for trial in group.trials]):
+        return group
+    rows, window, past = _rows(group, flags), group.filter.window, group.past
+    first = begin(group.trials, group.resolution, group.kept[0])._replace(window=window)
+    others = ~rows.view(group.blocks.shape)
+    memory = choose(rows, first, group.filter)._replace(window=window.weighted(others))
+    past = past and past._replace(noise=past.noise * others.flatten(1))
+    return group._replace(blocks=group.blocks * others, filter=memory, past=past, fitted=None)
+
+
+def _rows(group: Group, flags: list[bool]) -> Tensor:
+    return to_rows(group.blocks.new_tensor(flags), group.resolution.users) > 0
+
+
+def _sounded(block: Block, trials: list[int]) -> Tensor:
+    return block.present[trials].flatten(1).any(0)

@@ -1,0 +1,174 @@
+"""The wideband filter and its forecaster, behind the interface that all trackers share."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.errors import require
+from unfolded_bdd.frontend.block import Block
+from unfolded_bdd.frontend.inputs import ONE_SUBCARRIER, Frequencies, Inputs
+from unfolded_bdd.frontend.method import DelayReport, Prediction, Update
+from unfolded_bdd.frontend.records import State
+from unfolded_bdd.frontend.tracker import Tracker
+from unfolded_bdd.inference.evidence import NoiseEvidence
+from unfolded_bdd.inference.forecast.forecaster import Forecaster
+from unfolded_bdd.inference.wideband.band import band_of
+from unfolded_bdd.inference.wideband.conditions import Link, Sounding
+from unfolded_bdd.inference.wideband.filter import AtomPrior, WidebandFilter
+from unfolded_bdd.inference.wideband.grid import delay_grid
+from unfolded_bdd.inference.wideband.maps import BEAM, DELAY, per_user
+from unfolded_bdd.inference.wideband.memory import Memory
+from unfolded_bdd.inference.wideband.placement import Range
+from unfolded_bdd.inference.wideband.resolution import Resolution
+from unfolded_bdd.numerics.running import count_up
+from unfolded_bdd.numerics.trees import surely
+from unfolded_bdd.trackers.wideband import forecasts
+from unfolded_bdd.trackers.wideband.groups import Group, in_order, of_trials, regroup
+from unfolded_bdd.trackers.wideband.link import (
+    continued,
+    link_of,
+    measured,
+    resolutions,
+    sounding_of,
+)
+from unfolded_bdd.trackers.wideband.options import WidebandOptions
+
+_SAME_BAND = 1e-2  # of the spacing: rounding in a caller's frequencies is not another band
+
+
+class WidebandMemory(NamedTuple):
+    """The band, and the filters of the trials."""
+
+    frequencies: Tensor  # [trial, subcarrier], as in `DelayGrid`
+    groups: tuple[Group, ...]
+
+
+class _Predicted(NamedTuple):
+    """One group before its update."""
+
+    group: Group
+    link: Link
+    sounding: Sounding
+    prior: AtomPrior
+
+
+class Wideband(Tracker[WidebandOptions, WidebandMemory]):
+    """Runs each group's filter, and the forecaster for missing blocks."""
+
+    corrects_noise = holds = whitens = True
+
+    def __init__(self, options: WidebandOptions) -> None:
+        super().__init__(options)
+        self.filter = WidebandFilter(options.window)
+        self.forecaster = Forecaster() if options.history else None
+
+    def hinted(self, rx_array: Sequence[int] | None, tx_array: Sequence[int] | None) -> "Wideband":
+        own, other = self.options, copy.copy(self)
+        other.options = replace(
+            own, rx_array=own.rx_array or rx_array, tx_array=own.tx_array or tx_array
+        )
+        return other
+
+    def memory_layout(self) -> tuple[int, ...]:
+        options = self.options
+        hints = *(options.rx_array or ()), 0, *(options.tx_array or ())
+        return options.shifts, options.window, *hints
+
+    def work(self, inputs: Inputs) -> int:
+        entries = inputs.received.shape[-2] * inputs.pilots.shape[-2]
+        return self.options.shifts * len(inputs.subcarriers or ONE_SUBCARRIER) * entries
+
+    def fit_state(self, state: State[WidebandMemory], inputs: Inputs) -> State[WidebandMemory]:
+        fitted = super().fit_state(state, inputs)
+        known = fitted.memory.frequencies
+        band = _frequencies(inputs.subcarriers or ONE_SUBCARRIER, inputs.received)
+        same = known.shape[1:] == band.shape and known.dist(band, math.inf) < _SAME_BAND
+        require(same, "state is for other subcarriers; mark those without pilots as missing")
+        if fitted is state:
+            return state
+        groups = tuple(group._replace(fitted=None) for group in fitted.memory.groups)
+        return fitted._replace(memory=fitted.memory._replace(groups=groups))
+
+    def initial_memory(self, block: Block) -> WidebandMemory:
+        frequencies = _frequencies(block.subcarriers, block.received)
+        return WidebandMemory(frequencies.expand(len(block.unit), -1), ())
+
+    def restart(
+        self, fresh: Tensor, initial: WidebandMemory, memory: WidebandMemory
+    ) -> WidebandMemory:
+        """`regroup` begins the filter of any trial that has observed nothing."""
+        return memory
+
+    def predict_block(self, block: Block, memory: WidebandMemory) -> Prediction:
+        found = resolutions(block)
+        widest = Range.of(self.options.delay_range, band_of(block.subcarriers)).width()
+        wanted = [own._replace(width=min(own.width, widest)) for own in found]
+
+        def begin(trials: tuple[int, ...], tracked: Resolution, kept: Tensor) -> Memory:
+            own = of_trials(block, trials)
+            link = link_of(own, self.options, tracked, kept)
+            sounding = sounding_of(own, [found[trial] for trial in trials], tracked)
+            return self.filter.begin(measured(own, link), sounding, link, self.options.shifts)
+
+        groups, predicted, parts = regroup(memory.groups, block, wanted, begin), [], []
+        for group in groups:
+            own, tracked = of_trials(block, group.trials), group.resolution
+            link = link_of(own, self.options, tracked, group.kept[0])
+            link = continued(link, group.filter, group.blocks)
+            sounding = sounding_of(own, [found[trial] for trial in group.trials], tracked)
+            prior = self.filter.predict(group.filter, sounding.observed, link)
+            predicted.append(_Predicted(group, link, sounding, prior))
+            variance = prior.variance().detach().sum(DELAY, keepdim=True).mean(BEAM)
+            variance = per_user(variance, tracked.users).mean(3, keepdim=True)
+            separates = torch.full_like(own.observed, tracked.users > 1)
+            parts.append((link.layout.join(prior.per_antenna())[:, :, 0], variance, separates))
+        channel, variance, separates = in_order(parts, groups)
+        return Prediction(channel, variance, predicted, separates)
+
+    def update_block(
+        self, block: Block, memory: WidebandMemory, prior: list[_Predicted]
+    ) -> Update[WidebandMemory]:
+        updates = (self._update(of_trials(block, own.group.trials), own) for own in prior)
+        groups, parts = zip(*updates, strict=True)
+        channel, variance, layers, noise_ratio, *report = in_order(parts, groups)
+        evidence, level, memory = None, block.level, memory._replace(groups=groups)
+        if not block.known_noise:
+            evidence = NoiseEvidence(noise_ratio * block.samples, block.samples)
+        parameters, delays = {"power": level.power * level.scale.square()}, DelayReport(*report)
+        return Update(channel, variance, memory, parameters, layers, evidence, delays=delays)
+
+    def _update(self, block: Block, predicted: _Predicted) -> tuple[Group, tuple[Tensor, ...]]:
+        """One group's new memory, and its part of the `Update`."""
+        group, link, sounding, prior = predicted
+        window, users, observed = measured(block, link), link.layout.users, sounding.observed
+        nulls = None if block.interference is None else block.interference.active_nulls()
+        filtered = self.filter(window, sounding, prior, link, nulls)
+        past, fitted = group.past, None
+        if self.forecaster is not None:
+            gap = group.filter.conditions.gap
+            past = forecasts.with_block(past, self.options.history, window, link, filtered, gap)
+            if not (self.training or surely(observed)):  # the atoms must learn to cross a gap too
+                filtered, fitted = forecasts.with_forecast(
+                    self.forecaster, past, group.fitted, ~observed, link, filtered
+                )
+
+        seen, noise_ratio = per_user(observed, users), per_user(filtered.noise_ratio, users)
+        part = (
+            link.layout.join(filtered.channel)[:, :, 0],
+            per_user(filtered.variance, users),
+            per_user(filtered.layers, users).amax(3, keepdim=True).to(noise_ratio.dtype),
+            (noise_ratio * seen).sum(3, keepdim=True) / seen.sum(3, keepdim=True).clamp_min(1),
+            sounding.covered.view(-1, users, len(block.subcarriers), 1, 1).any(1),
+            per_user(filtered.overflows, users).any(3, keepdim=True),
+        )
+        blocks = count_up(group.blocks, observed)
+        return group._replace(blocks=blocks, filter=filtered.memory, past=past, fitted=fitted), part
+
+
+def _frequencies(subcarriers: Frequencies, like: Tensor) -> Tensor:
+    return delay_grid(subcarriers, 1.0, like.dtype.to_real(), like.device).frequencies
