@@ -139,6 +139,8 @@ def _compensate(
     if surely_noise is not None and not block.known_noise and not surely(~block.orthogonal):
         safe, share = blend.with_least_squares(output, block, surely_noise)
         output, missed = (safe, missed) if method.corrects_noise else (output, share > _NOTABLE)
+    if update.delays is not None:
+        output = blend.with_hidden_floor(output, block, covered)
 
     lost = pattern.surely_cycling() & (method.corrects_noise and not method.holds)
     alarms = torch.cat([overruled & block.known_noise, lost, missed, overflows], 1).flatten(1)

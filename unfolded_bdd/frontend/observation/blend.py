@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.observation.hold import Held
-from unfolded_bdd.frontend.observation.shared import ALIKE, FAR, SETTLED, SLOW_RATE
+from unfolded_bdd.frontend.observation.shared import ALIKE, DIFFUSE, FAR, SETTLED, SLOW_RATE
 from unfolded_bdd.inference.bdd.lmmse import TINY
 from unfolded_bdd.numerics.planes import abs2
 from unfolded_bdd.numerics.trees import surely
@@ -99,6 +99,21 @@ def with_least_squares(own: Output, block: Block, surely_noise: Tensor) -> tuple
     channel, share = block.toward_least_squares(own.channel, 1, noise_var, block.orthogonal)
     variance = own.variance.lerp(block.all_noise() * tx / count, share * block.observed)
     return Output(channel, variance), share
+
+
+def with_hidden_floor(own: Output, block: Block, covered: Tensor) -> Output:
+    """Count a white channel on the tones between orthogonal pilots, which are `covered` only.
+
+    A weak floor that was taken for the unknown noise is as likely the channel's own, as in a
+    capture with ripple from tone to tone. No pilot reaches it there.
+    """
+    hidden = covered & ~block.present & block.orthogonal
+    if block.known_noise or surely(~hidden):
+        return own
+    tx, count = block.pilots.matrix.shape[2:]
+    floor = block.all_noise() * tx / count
+    weak = floor < DIFFUSE * abs2(own.channel.detach()).mean((1, 2, 3), keepdim=True)
+    return own._replace(variance=own.variance + floor / 2 * (hidden & weak))
 
 
 def _mix(first: Tensor, second: Tensor, weight: Tensor) -> Tensor:

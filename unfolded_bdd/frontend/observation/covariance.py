@@ -19,10 +19,9 @@ from unfolded_bdd.frontend.observation.interference import (
     add_spatial,
     no_spatial,
 )
-from unfolded_bdd.frontend.observation.shared import ALIKE, DEVIATIONS, FAR, SLOW_RATE
+from unfolded_bdd.frontend.observation.shared import ALIKE, DEVIATIONS, DIFFUSE, FAR, SLOW_RATE
 from unfolded_bdd.numerics.trees import choose, surely, update
 
-_DIFFUSE = 1 / 16  # share of its power that a channel may itself spread over all delays or shifts
 _LARGE_BLOCK = 64  # samples; a smaller one gains too little from taking such a part for noise
 
 
@@ -73,7 +72,7 @@ def update_covariance(
     assumed = own.maximum(old.assumed.lerp(own, SLOW_RATE))
     power = block.mean(block.level.power * (block.level.scale / block.unit).square())
     # Unevenly spaced samples smear the channel over all delays or Doppler shifts.
-    least = (FAR * assumed).maximum(power * (_DIFFUSE + new.floor.uneven))
+    least = (FAR * assumed).maximum(power * (DIFFUSE + new.floor.uneven))
 
     white, nulls = floor, old.interference.nulls
     if interferers is not None:
@@ -86,7 +85,7 @@ def update_covariance(
     floor, white = floor.minimum(most), white.minimum(most)
     trusted = ~may_be_white & (block.samples >= _LARGE_BLOCK)
     verdict = Verdict(
-        (floor > least) & due, torch.where(trusted, torch.inf, floor * (floor > _DIFFUSE * power))
+        (floor > least) & due, torch.where(trusted, torch.inf, floor * (floor > DIFFUSE * power))
     )
     new = new._replace(assumed=assumed)
     if correct:

@@ -7,3 +7,4 @@ SETTLED = round(1 / FAST_RATE)  # blocks after which a stream's start no longer 
 # Two powers count as the same within the first factor, and as unrelated beyond the second.
 ALIKE, FAR = 1.3, 4
 DEVIATIONS = 2.5  # of chance, which a statistic must exceed
+DIFFUSE = 1 / 16  # share of its power that a channel may itself spread over all delays or shifts

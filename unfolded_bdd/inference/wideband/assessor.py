@@ -19,7 +19,7 @@ _FEW_PILOTS = 0.6  # coverage; square random pilots have a half
 _SILENT = 1e-12
 _FOLDING = 1.1  # pilots that resolve no more than this many windows fold what lies outside into it
 # What the delay window misses is worth a warning from this share of the power, and this block on.
-_NOTABLE, _SETTLED = 0.003, 4
+_NOTABLE, _SETTLED = 0.003, 8
 
 
 class Fit(NamedTuple):
@@ -104,14 +104,14 @@ def with_open_part(
 
     Also whether the channel overflows the delay window.
     """
-    if completed.outside is None:
+    if completed.window is None:
         return variance, torch.zeros_like(sounding.observed)
-    if completed.gain is not None and completed.refit_variance is not None:
-        variance = variance * (1 - completed.gain) + completed.refit_variance
+    outside, gain, own = completed.window
+    variance = variance * (1 - gain) + own
     folds = sounding.observed & (sounding.resolved < _FOLDING * link.grid.width())
     aliased = aliased_power(powers.detach(), link.layout.users) * (folds & ~sounding.partial)
-    lost = completed.outside + aliased
-    notable = (lost > _NOTABLE * link.level) & (lost > variance) & (link.blocks >= _SETTLED)
+    lost = outside + aliased
+    notable = (lost > _NOTABLE * link.level) & (lost > variance - own) & (link.blocks >= _SETTLED)
     return variance + 2 * aliased, notable  # an alias is missed at one delay, and added at another
 
 

@@ -8,6 +8,7 @@ the filter at least as good as least squares on any channel. In the widest windo
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from unfolded_bdd.inference.wideband import refit
@@ -18,14 +19,20 @@ from unfolded_bdd.inference.wideband.scene import Observation
 from unfolded_bdd.numerics.trees import choose, surely
 
 
+class WindowErrors(NamedTuple):
+    """Powers in an entry, and a gain. Each is [trial, 1, 1, 1, 1]."""
+
+    outside: Tensor  # of the channel, that clearly lies outside the delay window
+    gain: Tensor  # of the `refit`, and 0 where there is none
+    variance: Tensor  # that the refit and the white rest leave
+
+
 class Completed(NamedTuple):
     """The estimate with its remainder. Single values are [trial, 1, 1, 1, 1]."""
 
     channel: Tensor  # per antenna
     left: Tensor  # the variance that the remainder leaves in an entry
-    outside: Tensor | None = None  # the power that clearly lies outside a narrow delay window
-    gain: Tensor | None = None  # of the `refit`, and 0 where there is none
-    refit_variance: Tensor | None = None
+    window: WindowErrors | None = None  # if the delay window is narrow
 
 
 def complete(
@@ -56,24 +63,26 @@ def complete(
     score = seen.transform.to_delays(gradient)
     snr = remainder.in_window(score, fitted, seen)
     change, on_pilots, gradient, left = diffuse(score, gradient, snr, seen)
-    gain, variance = None, None
+    cells = cells + change
+    gain = variance = torch.zeros_like(left)
     if refit.is_affordable(grid, users) and seen.whole.any():
         gain = per_user((snr / (1 + snr)).mean(BEAM), users).mean(3)
-        everywhere, variance = refit.refit(channel + on_pilots, gradient, gain, seen)
+        everywhere, variance = refit.refit(cells, channel + on_pilots, gradient, gain, seen)
         if not seen.whole.all():
-            plain = seen.band.to_subcarriers(to_antennas(cells + change))
+            plain = seen.band.to_subcarriers(to_antennas(cells))
             everywhere = choose(seen.whole, everywhere, plain)
         gradient = block.gradient(block.basis.to_beams(on_tones(everywhere, seen.tones)))
         gain = to_rows(gain.detach(), users).view(left.shape) * seen.whole
         variance = variance * seen.whole
     else:
-        everywhere = seen.band.to_subcarriers(to_antennas(cells + change))
+        everywhere = seen.band.to_subcarriers(to_antennas(cells))
 
     excess, outside = clear_excess(gradient, seen)
     if users == 1 and not surely(excess == 0):  # a white rest could be any user's
         correction, missed = white(gradient, excess, seen)
-        everywhere, left = _plus(everywhere, to_antennas(correction), seen.tones), left + missed
-    return Completed(everywhere, left, outside, gain, variance)
+        everywhere = _plus(everywhere, to_antennas(correction), seen.tones)
+        variance = variance + missed
+    return Completed(everywhere, left, WindowErrors(outside, gain, variance))
 
 
 def _plus(everywhere: Tensor, correction: Tensor, tones: Tensor | None) -> Tensor:

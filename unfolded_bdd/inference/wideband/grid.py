@@ -5,7 +5,7 @@ j modulo their number, so that moving the window moves no data.
 """
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -51,8 +51,7 @@ class DelayGrid(NamedTuple):
         multiples = self.multiples(first)
         if self.bins is not None:
             return FftTransform(self, multiples, self.bins)
-        turns = self.frequencies[:, None] * (multiples * self.step + offsets)[:, None]
-        return MatrixTransform(self, phasor(turns.mul_(-2 * math.pi)), self.frequencies)
+        return MatrixTransform(self, multiples * self.step + offsets, self.frequencies)
 
 
 class DelayTransform:
@@ -66,6 +65,10 @@ class DelayTransform:
 
     def to_delays(self, band: Tensor) -> Tensor:
         """The adjoint of `to_subcarriers`."""
+        raise NotImplementedError
+
+    def at(self, frequencies: Tensor) -> "MatrixTransform":
+        """For any other `frequencies`."""
         raise NotImplementedError
 
     def on(self, tones: Tensor | None) -> "DelayTransform":
@@ -90,11 +93,20 @@ class DelayTransform:
 
 
 class MatrixTransform(DelayTransform):
-    """By a `matrix` [trial, subcarrier, delay], whose delays can lie anywhere."""
+    """By a matrix, so that the `delays` [trial, delay] can lie anywhere."""
 
-    def __init__(self, grid: DelayGrid, matrix: Tensor, frequencies: Tensor) -> None:
-        self.grid, self.matrix, self.frequencies = grid, matrix, frequencies
-        self.adjoint = matrix.mH.resolve_conj()
+    def __init__(self, grid: DelayGrid, delays: Tensor, frequencies: Tensor) -> None:
+        self.grid, self.delays, self.frequencies = grid, delays, frequencies
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        """[trial, subcarrier, delay]."""
+        return phasor((self.frequencies[:, None] * self.delays[:, None]).mul_(-2 * math.pi))
+
+    @cached_property
+    def adjoint(self) -> Tensor:
+        """[trial, delay, subcarrier]."""
+        return self.matrix.mH.resolve_conj()
 
     def to_subcarriers(self, cells: Tensor) -> Tensor:
         return _along_band(self.matrix, cells)
@@ -103,7 +115,10 @@ class MatrixTransform(DelayTransform):
         return _along_band(self.adjoint, band)
 
     def _on(self, tones: Tensor) -> "MatrixTransform":
-        return MatrixTransform(self.grid, self.matrix[:, tones], self.frequencies[tones])
+        return self.at(self.frequencies[tones])
+
+    def at(self, frequencies: Tensor) -> "MatrixTransform":
+        return MatrixTransform(self.grid, self.delays, frequencies)
 
     def refine(
         self, offsets: Tensor, cells: Tensor, gradient: Tensor, information: Tensor
@@ -147,6 +162,10 @@ class FftTransform(DelayTransform):
 
     def _on(self, tones: Tensor) -> "FftTransform":
         return FftTransform(self.grid, self.multiples, self.bins[tones.numpy(force=True)])
+
+    def at(self, frequencies: Tensor) -> MatrixTransform:
+        lowest = self.grid.frequencies.min()  # the FFT's phases are 0 there
+        return MatrixTransform(self.grid, self.multiples * self.grid.step, frequencies - lowest)
 
 
 def overlaps_of(grid: DelayGrid, tones: Tensor | None, precision: Tensor, shifts: int) -> Tensor:

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.inference.wideband.grid import DelayGrid, DelayTransform, on_tones
-from unfolded_bdd.inference.wideband.maps import BEAM, pooled, scaled, to_rows
+from unfolded_bdd.inference.wideband.maps import scaled, to_rows
 from unfolded_bdd.inference.wideband.scene import Observation
 from unfolded_bdd.inference.wideband.window import Likelihood
 from unfolded_bdd.numerics.planes import abs2
@@ -45,8 +45,10 @@ def is_affordable(grid: DelayGrid, users: int) -> bool:
     return grid.size <= _MOST_DELAYS and users * _size(grid) <= _MOST_UNKNOWNS
 
 
-def refit(channel: Tensor, gradient: Tensor, gain: Tensor, seen: Observation) -> Refitted:
-    """For the estimate `channel` on the `seen` tones, and the log-likelihood's `gradient` there.
+def refit(
+    layers: Tensor, channel: Tensor, gradient: Tensor, gain: Tensor, seen: Observation
+) -> Refitted:
+    """For the `layers`' cells, their `channel` on the tones, and the `gradient` there.
 
     `gain` [trial, 1, 1] is common to a trial's users. The pilots must be orthogonal, or users'.
     """
@@ -67,13 +69,10 @@ def refit(channel: Tensor, gradient: Tensor, gain: Tensor, seen: Observation) ->
     products = torch.einsum("tukp,tvkp->tkuv", sent.conj(), sent) * boost
     information = _toeplitz(grid, seen.tones, products)
 
-    # The profile q starts as a periodogram, whose taper hides the band's ends.
-    known = scaled(channel.detach(), block.window.precision > 0)
-    power = (pooled(known).mean(BEAM).sum(1) / seen.sounded[:, 0, 0]).view(-1, users, 1) + _EMPTY
-    cells = analyse(scaled(known, on_tones(_hann(grid.frequencies), seen.tones)))
+    cells, power = _periodogram(layers.detach(), seen.band, band, users)
     noise = gain.detach().double().clamp_min(_LEAST_GAIN)[:, 0]
     for _ in range(_FITS):
-        profile = abs2(cells.detach()).mean(3) + _EMPTY
+        profile = abs2(cells.detach()).mean(3).double() + _EMPTY
         profile = power * (profile / profile.sum(2, keepdim=True) + _FAINTEST / grid.size)
         factor = torch.linalg.cholesky(information + torch.diag_embed(noise / profile.flatten(1)))
         cells = torch.cholesky_solve(target, factor).unflatten(1, (users, grid.size))
@@ -87,10 +86,21 @@ def refit(channel: Tensor, gradient: Tensor, gain: Tensor, seen: Observation) ->
     return Refitted(everywhere.reshape(len(channel), -1, *channel.shape[2:]), variance)
 
 
-def _hann(frequencies: Tensor) -> Tensor:
-    lowest, highest = frequencies.aminmax()
-    taper = (math.pi * (frequencies - lowest + 0.5) / (highest - lowest + 1)).sin().square()
-    return taper.view(1, -1, 1, 1, 1)
+def _periodogram(
+    cells: Tensor, coarse: DelayTransform, fine: DelayTransform, users: int
+) -> tuple[Tensor, Tensor]:
+    """The `cells` at the `fine` delays [trial, user, delay, beam], and their channel's power.
+
+    An even band has no gaps to leak from, and a Hann taper hides its ends.
+    """
+    lowest, highest = fine.grid.frequencies.aminmax()
+    size = fine.grid.size
+    places = (torch.arange(size, dtype=lowest.dtype, device=lowest.device) + 0.5) / size
+    even = lowest + places * (highest - lowest)
+    channel = coarse.at(even).to_subcarriers(cells).flatten(2).unflatten(0, (-1, users))
+    tapered = scaled(channel, (math.pi * places).sin().square()[:, None])
+    power = abs2(channel).mean(3).mean(2, keepdim=True) + _EMPTY
+    return fine.at(even).to_delays(tapered.transpose(1, 2)).transpose(1, 2), power
 
 
 def _size(grid: DelayGrid) -> int:

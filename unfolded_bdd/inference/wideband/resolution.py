@@ -16,7 +16,7 @@ from unfolded_bdd.inference.wideband.band import Band
 _REGULAR = 0.75  # share of the gaps that a comb has alike; the others are at DC or at nulled tones
 _ALIKE = 0.1  # of a spacing
 _MOST_USERS = 48  # 12 cyclic shifts on each offset of comb 4
-_FEWEST_TONES = 6  # the shortest SRS; on fewer, random pilots would often pass for cyclic shifts
+_FEWEST_TONES = 12  # of a port; on fewer, random pilots would now and then pass for cyclic shifts
 _COHERENT = 0.99  # of two ports' relative phase, from each tone of the comb to the next
 _FAINT = 1e-4  # of the ports' own energies: a smaller product of their pilots is rounding
 _FRACTIONS = 5040  # a multiple of every usual number of shifts, to which a difference is rounded
@@ -27,6 +27,15 @@ class Resolution(NamedTuple):
 
     width: float  # of the delay window, in one over the subcarrier spacing; 0 without pilots
     users: int = 1  # ports that share their pilot symbols and are told apart over frequency, or 1
+
+    def replaces(self, tracked: "Resolution") -> bool:
+        """Whether the `tracked` window no longer serves: users have joined, or a comb has ended.
+
+        No sequence of blocks can go back and forth under this rule.
+        """
+        if self.users > 1:
+            return tracked.users == 1 or self.width < tracked.width
+        return tracked.users == 1 and self.width > tracked.width
 
 
 def resolution_of(band: Band, present: np.ndarray, pilots: np.ndarray | None) -> Resolution:

@@ -41,7 +41,7 @@ def regroup(
 ) -> list[Group]:
     """The groups for a block, whose trials have `wanted` these resolutions.
 
-    A trial begins with its first observed block, and again if its pilots resolve a wider window.
+    A trial begins with its first observed block, and again if its window no longer serves.
     """
     fresh = ((block.level.blocks == 0) & block.observed).flatten().tolist()
     ready, beginning = [], defaultdict(list)
@@ -52,8 +52,7 @@ def regroup(
         tracked, staying = group.resolution, list[int]()
         for trial in group.trials:
             own = wanted[trial]
-            outgrown = own.users == tracked.users == 1 and own.width > tracked.width
-            leaves = own != tracked and (fresh[trial] or outgrown)
+            leaves = own != tracked and (fresh[trial] or own.replaces(tracked))
             (beginning[own] if leaves else staying).append(trial)
         if staying:
             ready.append(_restarted(_with_tones(_only(group, staying), block), fresh, begin))
