@@ -4,12 +4,13 @@ from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 from itertools import cycle, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
+from benchmarks.earlier import EARLIER, in_earlier_release
 from benchmarks.measure import timed, with_peak_memory
 from unfolded_bdd import load_tracker
 from unfolded_bdd.channel.pilots import sounded_subcarriers
@@ -29,6 +30,9 @@ class Case(NamedTuple):
     pattern: str = "full"
     hint: bool = True
     pilots: int | None = None  # per subcarrier, in the downlink
+    shifted: bool = False  # the ports share one symbol, at cyclic shifts
+    longest: float = 0.1  # delay, in one over the subcarrier spacing
+    delay_range: bool = False  # the tracker is told that delay
 
 
 CASES = {
@@ -37,14 +41,17 @@ CASES = {
     "wideband, no hint": Case(hint=False),
     "wideband, hopping": Case(pattern="hopping"),
     "wideband, downlink": Case(pilots=4),
+    "4 cyclic shifts, 192 x 16": Case(subcarriers=192, panel=(2, 8), ports=4, shifted=True),
     "10x subcarriers": Case(subcarriers=480),
     "10x antennas": Case(panel=(2, 20, 16)),
     "10x antennas, no hint": Case(panel=(2, 20, 16), hint=False),
 }
+CARRIER = Case(subcarriers=3276, ports=4, pattern="comb4", longest=2.3e-6 * 30e3)
 LARGE = {
     "272 x 64 x 4": Case(subcarriers=272, ports=4),
     "272 x 64 x 4, hopping": Case(subcarriers=272, ports=4, pattern="hopping"),
-    "3276 x 64 x 4, comb 4": Case(subcarriers=3276, ports=4, pattern="comb4"),
+    "3276 x 64 x 4, comb 4": CARRIER,
+    "the same with delay_range": CARRIER._replace(delay_range=True),
 }
 
 
@@ -54,7 +61,7 @@ def stream(case: Case) -> Iterator[None]:
     normal = partial(torch.randn, dtype=torch.complex64, generator=generator)
     band, antennas = torch.arange(case.subcarriers), int(np.prod(case.panel))
     delays = torch.exp(
-        -2j * torch.pi * 0.1 * band[:, None] * torch.rand(_PATHS, generator=generator)
+        -2j * torch.pi * case.longest * band[:, None] * torch.rand(_PATHS, generator=generator)
     )
     blocks = []
     for present in sounded_subcarriers(case.pattern, _DISTINCT, case.subcarriers):
@@ -63,12 +70,31 @@ def stream(case: Case) -> Iterator[None]:
         )
         P = None if case.pilots is None else normal(len(H), antennas, case.pilots) / antennas**0.5
         clean = H if P is None else H.mT @ P
+        if case.shifted:
+            turns = torch.outer(band, torch.arange(case.ports)) / case.ports
+            P = torch.exp(2j * torch.pi * turns)[..., None]
+            clean = H @ P
         blocks.append((clean + normal(clean.shape), P, None if present.all() else ~present))
-    hints = {"rx_array" if case.pilots is None else "tx_array": case.panel} if case.hint else {}
-    tracker, state = load_tracker(case.method, None, **hints), None  # type: ignore[arg-type]
+    side = "rx_array" if case.pilots is None else "tx_array"
+    options: dict[str, Any] = {side: case.panel} if case.hint else {}
+    if case.delay_range:
+        options["delay_range"] = 0, case.longest
+    tracker, state = load_tracker(case.method, **options), None
     for Y, P, missing in cycle(blocks):
         _, state = tracker.step(Y, P, state, 1.0, missing=missing, subcarriers=band)
         yield None
+
+
+def carrier_seconds() -> float:
+    """Per block of the whole carrier, from a few. It is for the release that is compared with."""
+    torch.set_num_threads(1)
+    return float(np.median(timed(islice(stream(CARRIER), 3))[0]))
+
+
+def _large(case: Case) -> tuple[float, float]:
+    """The mean seconds per block after the stream's start, and the peak MB with its inputs."""
+    (seconds, _), peak = with_peak_memory(partial(timed, islice(stream(case), 3 * TURN)))
+    return float(np.mean(seconds[TURN:])), peak
 
 
 def main() -> None:
@@ -83,9 +109,13 @@ def main() -> None:
     times = pd.Series({name: 1e3 * np.median(own[1:]) for name, own in turns.items()})
     table = {"ms per block": times, "over wideband": times / times["wideband"]}
     print("\n" + pd.DataFrame(table).to_string(float_format="%.1f"))
+    before = in_earlier_release("benchmarks.wideband", "carrier_seconds")
     for name, case in LARGE.items():
-        (seconds, _), peak = with_peak_memory(partial(timed, islice(stream(case), _DISTINCT)))
-        print(f"{name}: peak {peak:.0f} MB, {np.median(seconds):.2f} s per block")
+        seconds, peak = _large(case)
+        line = f"{name}: peak {peak:.0f} MB, {seconds:.2f} s per block"
+        if before and case.subcarriers == CARRIER.subcarriers:
+            line += f", {before / seconds:.0f} times faster than at {EARLIER} ({before:.1f} s)"
+        print(line)
 
 
 if __name__ == "__main__":

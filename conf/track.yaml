@@ -22,7 +22,7 @@ sounding:  # for a file of channels alone
   pilots: auto  # 32; with subcarriers, one per transmit antenna, which null also gives
   snr_db: 15
   fixed_pilots: false
-  pattern: full  # or comb2, comb4, hopping, switching, sweep
+  pattern: full  # or comb2, comb4, comb8, hopping, switching, sweep
   seed: 0
 score_from: 0  # the first block that counts in the TNRMSE
 

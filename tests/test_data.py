@@ -91,3 +91,16 @@ def test_one_long_recording_is_cut_in_time_for_training_only(tmp_path):
     np.testing.assert_array_equal(np.concatenate([p.reshape(-1, 3, 4) for p in parts]), channel)
     np.testing.assert_allclose(simulate(**data).H[0], channel[:5], rtol=1e-6)
     np.testing.assert_allclose(simulate(**data, split_by="time").H, parts[2], rtol=1e-6)
+
+
+def test_users_share_one_symbol_of_a_hopping_comb_with_their_own_channels_and_powers():
+    sizes = {"rx": 2, "tx": 1, "blocks": 4, "subcarriers": 64, "source": "cdl", "model": "A"}
+    sounding = {"comb": 4, "comb_offset": 3, "pattern": "hopping", "cyclic_shifts": True}
+    batch = simulate(1, users=2, user_power_db=[0, -20], snr_db=10, **sizes, **sounding)
+    H, P, present = batch.H[0].numpy(), batch.P[0].numpy(), ~batch.missing[0].numpy()
+    np.testing.assert_allclose(np.mean(abs(H) ** 2, (0, 1, 2)), [1, 0.01], rtol=1e-4)
+    assert abs(np.vdot(H[..., 0], H[..., 1])) < 0.9 * 0.1 * H[..., 0].size
+    np.testing.assert_array_equal(present[1].nonzero()[0], [35, 39, 43, 47])
+    np.testing.assert_allclose((P[..., 1, 0] / P[..., 0, 0])[1, present[1]], [1, -1] * 2, atol=1e-5)
+    assert float(batch.noise_var) == pytest.approx(0.1, rel=1e-4)
+    assert np.mean(abs(batch.Y[0].numpy() - H @ P)[present] ** 2) == pytest.approx(0.1, rel=0.5)

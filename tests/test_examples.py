@@ -98,8 +98,10 @@ def test_example_runs_and_writes_its_result(example, files, command, tmp_path):
     assert {"track": output, "evaluate": "summary.json", "train": "tracker.ckpt"}[name] in written
 
 
-@pytest.mark.parametrize("name", ["own_recording", "stream_forecast", "sionna_receiver"])
+@pytest.mark.parametrize(
+    "name", ["own_recording", "stream_forecast", "sionna_receiver", "srs_users"]
+)
 def test_example_script_runs_and_shows_a_gain(name, tmp_path):
     lines = execute([sys.executable, ROOT / "examples" / f"{name}.py"], tmp_path).splitlines()
-    first, second = (float(line.split(": ")[1].split()[0]) for line in lines)
+    first, second = (float(line.split(": ")[1].split()[0]) for line in lines[-2:])
     assert abs(first - second) < 1 if name == "own_recording" else second < first - 2

@@ -21,7 +21,7 @@ _ERROR = "TNRMSE (dB)"
 def check_figure(name: str, study: Mapping[str, Any]) -> None:
     """Refuse a figure that does not fit the study's axes."""
     kind, axes = study.get("figure"), list(study.get("over") or {})
-    require_choice(f"studies.{name}.figure", kind, (None, "rates", "parameters"))
+    require_choice(f"studies.{name}.figure", kind, (None, "rates", "parameters", "timed"))
     if kind == "rates":
         valid = axes == ["birth_rate", "death_rate"] and min(map(min, study["over"].values())) > 0
         require(valid, f"studies.{name} must sweep birth_rate, then death_rate, both above 0")
@@ -29,6 +29,7 @@ def check_figure(name: str, study: Mapping[str, Any]) -> None:
         kind != "parameters" or not (axes or study.get("cases")), f"studies.{name} must not sweep"
     )
     single = len(axes) == 1 and not study.get("cases")
+    require(single or kind != "timed", f"studies.{name}.figure=timed needs one swept setting")
     require(
         single or not study.get("targets_db"), f"studies.{name}.targets_db needs one swept setting"
     )
@@ -44,11 +45,8 @@ def study_figure(
     elif study.get("figure") == "parameters":
         figure = parameters_figure(traces, next(iter(traces.values()))["truth"])
     else:
-        figure = (
-            _curves(results, axes, study.get("targets_db") or ())
-            if axes
-            else _blocks(results, traces)
-        )
+        targets, timed = study.get("targets_db") or (), study.get("figure") == "timed"
+        figure = _curves(results, axes, targets, timed) if axes else _blocks(results, traces)
         figure.legend(
             *figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False
         )
@@ -57,17 +55,19 @@ def study_figure(
     return figure
 
 
-def _curves(results: pd.DataFrame, axes: tuple[str, ...], targets: Any) -> Figure:
+def _curves(results: pd.DataFrame, axes: tuple[str, ...], targets: Any, timed: bool) -> Figure:
+    """If `timed`, a last panel shows the time per block."""
     axis, methods = axes[-1], list(results.method.unique())
     groups = (
         list(results.groupby(results[axes[0]].map(str), sort=False))
         if axes[1:]
         else [("", results)]
     )
-    figure = new_figure(4.2 + 3.4 * len(groups), 4.4)
+    figure = new_figure(4.2 + 3.4 * (len(groups) + timed), 4.4)
     numeric = results[axis].dtype.kind in "if"
-    panels = figure.subplots(1, len(groups), sharey=True, squeeze=False)[0]
-    for panel, (value, group) in zip(panels, groups, strict=True):
+    panels = figure.subplots(1, len(groups) + timed, sharey=not timed, squeeze=False)[0]
+    for panel, (value, group) in zip(panels, groups * (1 + timed), strict=True):
+        of_time = timed and panel is panels[-1]
         ticks = list(dict.fromkeys(group[axis] if numeric else group[axis].map(str)))
         for position, method in enumerate(methods):
             own, style = group[group.method == method], line_style(method, position)
@@ -75,13 +75,17 @@ def _curves(results: pd.DataFrame, axes: tuple[str, ...], targets: Any) -> Figur
             if not numeric:  # categories: side by side, and not joined
                 x = x + 0.6 * ((position + 0.5) / len(methods) - 0.5)
                 style |= {"linestyle": "", "marker": style["marker"] or "_"}
-            _plot(panel, x, own, style)
+            if of_time:
+                panel.semilogy(x, own.ms_per_block, markersize=5, linewidth=1.3, **style)
+                panel.set_ylabel("Time per block (ms)")
+            else:
+                _plot(panel, x, own, style)
         if numeric and min(ticks) > 0 and max(ticks) / min(ticks) >= 20:
             panel.set_xscale("log")
             panel.minorticks_off()
         labels = [f"{tick:g}" if numeric else tick.replace("_", " ") for tick in ticks]
         panel.set_xticks(ticks if numeric else range(len(ticks)), labels)
-        for target in targets:
+        for target in () if of_time else targets:
             panel.axhline(target, color="0.5", linewidth=0.8)
         title = value if axes[0] == "case" else f"{_label(axes[0])}: {value}"
         panel.set(xlabel=_label(axis), title=title if value else None)

@@ -8,9 +8,12 @@ from unfolded_bdd.evaluation.yardsticks.base import Yardstick
 from unfolded_bdd.evaluation.yardsticks.hold import Hold
 from unfolded_bdd.evaluation.yardsticks.least_squares import LeastSquares
 from unfolded_bdd.evaluation.yardsticks.sionna_lmmse import SionnaLmmse
+from unfolded_bdd.evaluation.yardsticks.sounding import DelayWindow, Despreading
 from unfolded_bdd.evaluation.yardsticks.wiener import Wiener
 
 YARDSTICKS: dict[str, type[Yardstick]] = {
+    "delay_window": DelayWindow,
+    "despreading": Despreading,
     "hold": Hold,
     "least_squares": LeastSquares,
     "sionna_lmmse": SionnaLmmse,

@@ -12,6 +12,7 @@ from unfolded_bdd.errors import require
 from unfolded_bdd.evaluation.yardsticks import clustered
 from unfolded_bdd.evaluation.yardsticks.base import Trial, Yardstick
 from unfolded_bdd.inference.gaussian import factorise
+from unfolded_bdd.numerics.planes import abs2
 
 WINDOW = 5  # blocks: the current one and those before it, without subcarriers
 _DRAWS = 150  # of the fading, for the covariance: a cluster has at most 80 independent gains
@@ -28,7 +29,8 @@ class Wiener(Yardstick):
         received, pilots, _, noise_var, _, number, scored, ahead = trial
         band = source.frequencies(number)
         window = WINDOW if band is None else clustered.WINDOW
-        clusters = fading_draws(*source.geometry("cdl", number), window + ahead, _DRAWS)
+        clusters, power = _all_users(source, number, window + ahead)
+        noise_var = noise_var / power  # the filters take the channel's mean power as 1
         gains = torch.from_numpy(source.as_wired(clusters.gains.numpy(), 0, number)).to(received)
         if band is not None:
             told = Clusters(gains, clusters.delays.to(gains.device)), band.to(gains.device)
@@ -41,6 +43,19 @@ class Wiener(Yardstick):
         return lambda: wiener(received[:, 0], pilots[:, 0], noise_var, covariance, ahead)[
             scored, None
         ]
+
+
+def _all_users(source: Source, trial: int, blocks: int) -> tuple[Clusters, float]:
+    """Draws of the fading, in which each user's clusters reach only its own antennas; and power."""
+    amplitudes, gains, delays = source.user_gains(0, trial).tolist(), [], []
+    for user, amplitude in enumerate(amplitudes):
+        own = fading_draws(*source.geometry("cdl", trial, user), blocks, _DRAWS)
+        tx, power = own.gains.shape[-1], abs2(own.gains).sum(1).mean()
+        others = user * tx, (len(amplitudes) - 1 - user) * tx
+        gains.append(torch.nn.functional.pad(own.gains * (amplitude / power.sqrt()), others))
+        delays.append(own.delays)
+    mean_power = sum(amplitude**2 for amplitude in amplitudes) / len(amplitudes)
+    return Clusters(torch.cat(gains, 1), torch.cat(delays)), mean_power
 
 
 def wiener(

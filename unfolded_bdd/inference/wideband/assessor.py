@@ -106,10 +106,11 @@ def with_open_part(
     """
     if completed.window is None:
         return variance, torch.zeros_like(sounding.observed)
-    outside, gain, own = completed.window
+    outside, gain, own, profile = completed.window
     variance = variance * (1 - gain) + own
     folds = sounding.observed & (sounding.resolved < _FOLDING * link.grid.width())
-    aliased = aliased_power(powers.detach(), link.layout.users) * (folds & ~sounding.partial)
+    profile = powers.detach() if profile is None else profile  # which has the lower skirts
+    aliased = aliased_power(profile, link.layout.users) * (folds & ~sounding.partial)
     lost = outside + aliased
     notable = (lost > _NOTABLE * link.level) & (lost > variance - own) & (link.blocks >= _SETTLED)
     return variance + 2 * aliased, notable  # an alias is missed at one delay, and added at another

@@ -20,11 +20,12 @@ from unfolded_bdd.numerics.trees import choose, surely
 
 
 class WindowErrors(NamedTuple):
-    """Powers in an entry, and a gain. Each is [trial, 1, 1, 1, 1]."""
+    """Powers are those of an entry. Single values are [trial, 1, 1, 1, 1]."""
 
     outside: Tensor  # of the channel, that clearly lies outside the delay window
     gain: Tensor  # of the `refit`, and 0 where there is none
     variance: Tensor  # that the refit and the white rest leave
+    profile: Tensor | None  # see `Refitted`
 
 
 class Completed(NamedTuple):
@@ -64,16 +65,18 @@ def complete(
     snr = remainder.in_window(score, fitted, seen)
     change, on_pilots, gradient, left = diffuse(score, gradient, snr, seen)
     cells = cells + change
-    gain = variance = torch.zeros_like(left)
+    gain, variance, profile = torch.zeros_like(left), torch.zeros_like(left), None
     if refit.is_affordable(grid, users) and seen.whole.any():
         gain = per_user((snr / (1 + snr)).mean(BEAM), users).mean(3)
-        everywhere, variance = refit.refit(cells, channel + on_pilots, gradient, gain, seen)
+        everywhere, variance, profile = refit.refit(
+            cells, channel + on_pilots, gradient, gain, seen
+        )
         if not seen.whole.all():
             plain = seen.band.to_subcarriers(to_antennas(cells))
             everywhere = choose(seen.whole, everywhere, plain)
         gradient = block.gradient(block.basis.to_beams(on_tones(everywhere, seen.tones)))
         gain = to_rows(gain.detach(), users).view(left.shape) * seen.whole
-        variance = variance * seen.whole
+        variance, profile = variance * seen.whole, profile * seen.whole
     else:
         everywhere = seen.band.to_subcarriers(to_antennas(cells))
 
@@ -82,7 +85,7 @@ def complete(
         correction, missed = white(gradient, excess, seen)
         everywhere = _plus(everywhere, to_antennas(correction), seen.tones)
         variance = variance + missed
-    return Completed(everywhere, left, WindowErrors(outside, gain, variance))
+    return Completed(everywhere, left, WindowErrors(outside, gain, variance, profile))
 
 
 def _plus(everywhere: Tensor, correction: Tensor, tones: Tensor | None) -> Tensor:

@@ -20,7 +20,7 @@ _MARGIN = 2  # resolution cells on each side of a given range, for the skirts of
 # The window moves if that cuts the mean delay by this share of its width, and to this share of what
 # it was. Otherwise a gap between two clusters would often pass for the one before the onset.
 _LEAST_GAIN, _SHORTER = 1 / 16, 0.6
-_SKIRTS = 0.006  # share of a channel's power that its atoms spread over the window; more if few
+_SKIRTS = 0.006  # share of a channel's power that a fit spreads over the whole window
 
 
 class Range(NamedTuple):
@@ -91,7 +91,7 @@ def aliased_power(powers: Tensor, users: int) -> Tensor:
     size, quarter = profile.shape[1], max(round(profile.shape[1] / 4), 1)
     sums = torch.cat([profile, profile], 1).cumsum(1)
     quietest = (sums[:, quarter:] - sums[:, :-quarter]).amin(1) / quarter
-    skirts = (_SKIRTS + size**-2) * profile.sum(1)
+    skirts = _SKIRTS * profile.sum(1)
     return to_rows(size * quietest - skirts, users).clamp_min(0).view(-1, 1, 1, 1, 1)
 
 

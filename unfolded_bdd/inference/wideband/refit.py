@@ -34,10 +34,11 @@ _EMPTY = 1e-20
 
 
 class Refitted(NamedTuple):
-    """Both have a row per user."""
+    """Each has a row per user."""
 
     channel: Tensor  # per antenna, on all subcarriers
     variance: Tensor  # of an entry, as far as it is due to the `gain`'s noise and to the open part
+    profile: Tensor  # the map of the power per delay
 
 
 def is_affordable(grid: DelayGrid, users: int) -> bool:
@@ -83,7 +84,8 @@ def refit(
     trace = noise * (covariance * overlaps.conj()[..., None]).real.sum((1, 2))
     variance = (trace / len(grid.frequencies)).to(power.dtype).view_as(seen.boost)
     everywhere = band.to_subcarriers(cells.to(channel.dtype).transpose(1, 2)).transpose(1, 2)
-    return Refitted(everywhere.reshape(len(channel), -1, *channel.shape[2:]), variance)
+    everywhere = everywhere.reshape(len(channel), -1, *channel.shape[2:])
+    return Refitted(everywhere, variance, profile.to(power.dtype).view(-1, grid.size, 1, 1, 1))
 
 
 def _periodogram(
