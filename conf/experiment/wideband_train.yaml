@@ -1,6 +1,7 @@
 # @package _global_
-# Training: the shipped `wideband`, which `experiment=wideband` selects. CDL-B, C and D, and 30 and
-# 100 km/h, are kept out for scoring. Small arrays train faster, and the weights serve every size.
+# Training: the filter of `wideband`, which `experiment=wideband` selects. CDL-B, C and D, and 30
+# and 100 km/h, are kept out for scoring. Small arrays train faster, and the weights serve every
+# size.
 defaults:
   - override /data: cdl
   - override /model: wideband
@@ -48,20 +49,16 @@ data:
     - {subcarriers: 4, rx_array: [1], tx_array: [1], snr_db: -10..40, lost: [0, 0.3], blocks: 24}
     - {cyclic_shifts: true, users: 4, user_power_db: -12..6, subcarriers: 96, spacing_hz: 30e3,
        rx_array: [2, 4], tx_array: [1], snr_db: -5..30, lost: [0, 0, 0.2], blocks: 30}
-    - {rx_array: [2, 8, 4], shuffled: true, snr_db: -5..5}
     - {cyclic_shifts: true, users: 3, user_power_db: -12..6, pattern: hopping, comb: 2,
        subcarriers: 192, spacing_hz: [15e3, 30e3], rx_array: [2, 2], snr_db: 0..30,
        speed_kmh: log:1..90}
     - {comb: 2, subcarriers: 56, spacing_hz: 312.5e3, source: cdl, delay_spread: log:10e-9..100e-9,
        rx_array: [1, 3], tx_array: [1], snr_db: 5..45, speed_kmh: log:0.5..60}
-    - {rx_array: [2, 8, 4], shuffled: true, snr_db: -5..5, source: cdl, model: A}
     - {pattern: hopping, comb: [2, 4], subcarriers: 128, spacing_hz: [30e3, 60e3],
        rx_array: [2, 4], snr_db: 0..30}
-    - {link: downlink, rx_array: [2], tx_array: [2, 8, 4], pilots: 4, snr_db: 5..25, blocks: 36}
-    - {rx_array: [2, 8, 4], shuffled: true, snr_db: -3..15}
 batch_size: 2
 interleave: 8
 unknown_noise: 0.25
-trials: {train: 192, validation: 48, test: 48}
+trials: {train: 192, validation: 40, test: 40}
 trainer: {max_epochs: 8}
 optimiser: {learning_rate: 0.004, decay: 0.66, window: 6, clip: 0.3}
