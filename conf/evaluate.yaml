@@ -14,6 +14,7 @@ checkpoint: null  # replaces the shipped one of the method that it was trained f
 compile: false
 known_noise: true  # false makes the learning methods estimate the noise variance
 ahead: 0  # scores the forecast of the block this far ahead
+smooth: false  # true smooths every method with a memory; so does smooth in an entry of trackers
 seed: 1
 trials: 50
 score_from: 0  # the first block that counts

@@ -7,17 +7,23 @@ input: ???
 output: ???
 plot: null  # a .png or .pdf file, for a picture of the first trial
 ahead: 0  # entry t of the output is then the forecast of block t + ahead
-method: unfolded
+smooth: false  # true estimates each block from the whole recording
+method: null  # wideband for a Wi-Fi card's log, and else unfolded
 checkpoint: null
 compile: false
 options: {}  # of the method, as in options.alpha=0.95
 noise_var: null  # replaces the file's; with neither, a learning method estimates it
-keys: {Y: null, P: null, H: null, noise_var: null, missing: null, subcarriers: null}  # your names
+# Your names for the arrays.
+keys: {Y: null, P: null, H: null, noise_var: null, missing: null, subcarriers: null, times: null}
 # A list such as [rx,pilot,time], or sionna, sionna_ofdm, sionna_rt, sionna_rt_ofdm, quadriga,
 # matlab or matlab_ofdm.
 axes: null
 estimates: false  # true: the file's array is a noisy channel estimate, to be cleaned as it is
 skip_nan: false  # true treats the blocks that hold NaN as missing
+capture:  # for a Wi-Fi card's log
+  sender: null  # a MAC address; null takes the commonest
+  mode: null  # such as HT20-2tx; the same
+  chip: null  # for nexmon, if the file does not tell: 4339, 43455c0, 4358 or 4366c0
 sounding:  # for a file of channels alone
   pilots: auto  # 32; with subcarriers, one per transmit antenna, which null also gives
   snr_db: 15
@@ -31,15 +37,17 @@ hydra:
     dir: outputs/track
   help:
     template: |
-      unfolded-bdd-track: estimate the channel in a .npz, .npy, .pt, .mat or HDF5 file.
+      unfolded-bdd-track: estimate the channel in a .npz, .npy, .pt, .mat or HDF5 file, or clean
+      the log of a Wi-Fi card: Intel 5300, Atheros, nexmon, ESP32 or PicoScenes.
 
       The file holds Y [trial, time, rx, pilot] and P [trial, time, tx, pilot], and optionally
-      noise_var, missing and the true H. A subcarrier axis may follow time, with its frequencies in
-      an array named subcarriers. A file with H alone is sounded with simulated pilots.
+      noise_var, missing, times and the true H. A subcarrier axis may follow time, with its
+      frequencies in an array named subcarriers. H alone is sounded with simulated pilots.
       The output (.npz, .mat or .h5) holds H_hat, error_variance and the parameters per block.
 
       Examples:
         unfolded-bdd-track input=pilots.npz output=estimate.npz
+        unfolded-bdd-track input=walk.dat output=clean.npz plot=walk.png smooth=true
         unfolded-bdd-track input=srs.npz output=forecast.npz method=wideband ahead=2 plot=srs.png
         unfolded-bdd-track input=drive.mat output=estimate.mat method=adaptive keys.Y=log/received
         unfolded-bdd-track input=coeff.mat output=estimate.h5 axes=quadriga sounding.snr_db=10

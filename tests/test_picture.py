@@ -5,7 +5,7 @@ import pytest
 from support import ROOT, normal
 
 from unfolded_bdd.cli import track
-from unfolded_bdd.evaluation.picture import picture
+from unfolded_bdd.evaluation.picture import TimeAxis, picture
 
 DRIVE = f"input={ROOT / 'examples/drive.npz'}"
 
@@ -23,6 +23,19 @@ def test_one_ray_shows_at_its_angle_and_delay_and_the_error_at_its_level():
         assert found == pytest.approx(position, abs=tolerance)
     np.testing.assert_allclose(errors.lines[-1].get_ydata(), -20)
     assert alpha.get_title() == "Alpha"
+
+
+def test_a_moving_ray_shows_at_its_doppler_shift_on_uneven_times_despite_the_offsets():
+    rng = np.random.default_rng(0)
+    times = 7 + np.cumsum(rng.uniform(0.002, 0.018, 80))
+    aligned = (1 + 0.1 * np.exp(-2j * np.pi * 21 * times))[:, None, None, None]
+    H = aligned * np.exp(2j * np.pi * rng.random(aligned.shape))
+    figure = picture(H, abs(H) / 100, {}, aligned=aligned, axis=TimeAxis.of(80, times, True))
+    (image,), errors = figure.axes[0].images, figure.axes[-1]
+    values, (start, end, low, high) = image.get_array().mean(1), image.get_extent()
+    assert low + (high - low) * (values.argmax() + 0.5) / len(values) == pytest.approx(-21, abs=1)
+    assert end - start == pytest.approx(np.ptp(times), abs=0.02)
+    assert (figure.axes[0].get_ylabel(), errors.get_xlabel()) == ("Doppler shift (Hz)", "Time (s)")
 
 
 @pytest.mark.parametrize(("name", "start"), [("a b$.png", b"\x89PNG"), ("a.PDF", b"%PDF")])

@@ -154,7 +154,7 @@ def test_the_linear_step_converges_to_the_gaussian_process_mean(rng):
     angles = torch.tensor(rng.uniform(-3, 3, (1, 7, shifts, 1, 1)))
     likelihood = window.Likelihood(blocks, space.Basis.of(vectors), layout)
     replay, variance = (
-        layers.Replay(likelihood, grid, None, angles),
+        layers.Replay(likelihood, grid, None, angles, torch.arange(3.0)[None]),
         torch.tensor(rng.random((1, 7, shifts, 2, 3)) / 50),
     )
     zero = torch.zeros_like(variance, dtype=torch.cdouble)

@@ -1,7 +1,8 @@
 # @package _global_
-# Evaluation: the paper's error against SNR, with `unfolded` and the bound.
+# Evaluation: the paper's error against SNR, with `unfolded`, its smoother and the causal bound.
 output_dir: outputs/evaluate/paper_snr
-methods: [kf_ml, sbl, em_vamp, vamp, amp_si, bdd_vamp_em, bdd_vamp, unfolded, genie_kalman]
+methods: [kf_ml, sbl, em_vamp, vamp, amp_si, bdd_vamp_em, bdd_vamp, unfolded, smoothed,
+          genie_kalman]
 studies:
   snr:
     over:

@@ -14,7 +14,8 @@ from unfolded_bdd.io.files import reading
 
 # Hydra's grammar has no place for accents, brackets or "=" in an unquoted value.
 _PATH_KEY = re.compile(
-    r"\+{0,2}((.*\.)?(input|output|output_dir|plot|checkpoint|path|cache_dir|resume)|keys\..*|data\.key)"
+    r"\+{0,2}((.*\.)?(input|output|output_dir|plot|checkpoint|path|cache_dir|resume)|keys\..*|data\.key"
+    r"|capture\.\w+)"
 )
 # Sections whose keys the code checks, so that users need not write "+" for a new one.
 _OPEN = ("options.", "trackers.", "trainer.", "model.", "data.", "studies.", "scenarios.", "axes.")

@@ -19,7 +19,16 @@ from unfolded_bdd.cli.arguments import is_sweep, own_experiment, prepare
 from unfolded_bdd.errors import InputError, require, require_count
 from unfolded_bdd.io.checkpoints import packaged
 
-_SECTIONS = ("options", "keys", "sounding", "trackers", "studies", "scenarios", "optimiser")
+_SECTIONS = (
+    "options",
+    "keys",
+    "sounding",
+    "capture",
+    "trackers",
+    "studies",
+    "scenarios",
+    "optimiser",
+)
 
 Task = Callable[[dict[str, Any]], object]
 

@@ -15,10 +15,12 @@ from unfolded_bdd.data.settings import DataSettings
 from unfolded_bdd.data.sounding import sound
 from unfolded_bdd.errors import require, require_choice, require_count, require_number
 from unfolded_bdd.evaluation import metrics
-from unfolded_bdd.frontend.records import Estimate
+from unfolded_bdd.frontend.aligned import without_reported_offsets
+from unfolded_bdd.frontend.records import Estimate, map_fields
 from unfolded_bdd.frontend.tracker import Tracker
+from unfolded_bdd.io.captures.reader import read_capture
 from unfolded_bdd.io.names import Content
-from unfolded_bdd.io.recordings import read_recording
+from unfolded_bdd.io.recordings import Recording, read_recording
 from unfolded_bdd.io.results import check_output, write_result
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.trackers.registry import METHODS
@@ -29,74 +31,101 @@ _PATIENCE = 2  # seconds before a progress bar appears
 
 def track(config: dict[str, Any]) -> None:
     """Track the file that conf/track.yaml names, and write the estimate."""
-    spec = tracker_spec(config)
-    check_output(config["output"], config["input"], spec.get("checkpoint"))
+    check_output(config["output"], config["input"])
     if config["plot"] is not None:
         check_output(config["plot"], config["input"], kinds=(".png", ".pdf"), name="plot")
-    tracker, ahead = load_tracker(**spec), config["ahead"]
-    tracker.check_horizon("ahead", ahead)
-
     for flag in ("estimates", "skip_nan"):
         require_choice(flag, config[flag], (True, False))
-    content: Content = "estimates" if config["estimates"] else "any"
-    joint = isinstance(tracker, Wideband) or config["sounding"]["pattern"] in BAND_PATTERNS
-    arrays, trial_shape = read_recording(
-        config["input"], config["keys"], config["axes"], content, joint, config["skip_nan"]
-    )
-    if "Y" not in arrays:
-        require(
-            config["noise_var"] is None,
-            "channels alone take sounding.snr_db, not noise_var; "
-            "if they are noisy already, set estimates=true",
-        )
-        arrays = _sound(arrays, config["sounding"])
-    elif "P" not in arrays:
-        print("No pilots: taking the array as noisy estimates of the channel.")
+    capture = read_capture(config["input"], config["capture"])
+    spec = tracker_spec(config, "wideband" if capture else "unfolded")
+    check_output(config["output"], spec.get("checkpoint"))
+    smooth = spec.pop("smooth", False) or config["smooth"]
+    tracker, ahead = load_tracker(**spec), config["ahead"]
+    tracker.check_horizon("ahead", ahead)
+    tracker.check_smoothing(smooth, ahead)
+
+    if capture:
+        print(*capture.notes, sep="\n")
+    arrays, trial_shape = (capture.arrays, ()) if capture else _read(config, tracker)[:2]
     require_count("score_from", config["score_from"], 0, arrays["Y"].shape[1] - 1)
     if config["noise_var"] is not None:
         require_number("noise_var", config["noise_var"], 0)
         arrays["noise_var"] = np.array(config["noise_var"])
-    total = math.prod(arrays["Y"].shape[:2])
+    total = math.prod(arrays["Y"].shape[:2]) * (1 + smooth)
     with tqdm(total=total, unit="block", leave=False, delay=_PATIENCE) as progress:
-        estimate = tracker(**arrays, ahead=ahead, progress=progress.update)
-    require(
-        np.isfinite(estimate.channel).all(), f"{config['method']} diverged; nothing was written"
-    )
+        estimate = tracker(**arrays, ahead=ahead, smooth=smooth, progress=progress.update)
+    method = config["method"] or spec["method"]
+    require(np.isfinite(estimate.channel).all(), f"{method} diverged; nothing was written")
 
-    result = {"H_hat": estimate.channel, "error_variance": estimate.error_variance}
-    result |= estimate.parameters | {"iterations": estimate.iterations.astype(np.int32)}
+    result = _result(estimate, arrays)
     trials, blocks, *band, rx, tx = estimate.channel.shape
     sizes = "".join(f"{count} subcarriers, " for count in band) + f"{rx} rx x {tx} tx"
-    summary = f"{config['method']}: {trials} trial(s) of {blocks} blocks, {sizes}"
-    summary += f", {ahead} ahead" if ahead else ""
-    truth = None
-    if "H" in arrays:
-        # A missing block may have no truth, and the last forecasts have none.
-        truth = np.full(estimate.channel.shape, np.nan, arrays["H"].dtype)
-        truth[:, : max(blocks - ahead, 0)] = arrays["H"][:, ahead:]
-        pair = (
-            torch.from_numpy(np.where(np.isfinite(truth), x, 0j)) for x in (estimate.channel, truth)
-        )
-        scored = (x[:, config["score_from"] :] for x in pair)
+    summary = f"{method}: {trials} trial(s) of {blocks} blocks, {sizes}"
+    summary += f", {ahead} ahead" if ahead else ", smoothed" * smooth
+    truth = _truth(arrays, ahead)
+    if truth is not None:
+        known = (np.where(np.isfinite(truth), x, 0j) for x in (estimate.channel, truth))
+        scored = (torch.from_numpy(x[:, config["score_from"] :]) for x in known)
         result["tnrmse"] = metrics.tnrmse(*scored).numpy()
         if not math.isnan(mean := metrics.mean_db(result["tnrmse"])[0]):
             summary += f", TNRMSE {mean:.2f} dB"
     shaped = {name: array.reshape(trial_shape + array.shape[1:]) for name, array in result.items()}
     if band:
         shaped["subcarriers"] = arrays["subcarriers"]
-    if ahead:
-        shaped["ahead"] = np.array(ahead)
-    write_result(config["output"], {**shaped, "method": config["method"]})
+    shaped |= {name: np.array(x) for name, x in (("ahead", ahead), ("smooth", smooth)) if x}
+    write_result(config["output"], {**shaped, "method": method})
     print(f"{summary}; wrote {config['output']}")
     if config["plot"] is not None:
         title = f"{Path(config['input']).name}\n{summary}" + "; the first is shown" * (trials > 1)
-        _plot(config["plot"], title, tracker, estimate, truth, arrays.get("subcarriers"))
+        _plot(config["plot"], title, tracker, estimate, result | arrays, truth, bool(capture))
 
 
-def tracker_spec(config: dict[str, Any]) -> dict[str, Any]:
+def _read(config: dict[str, Any], tracker: Tracker) -> Recording:
+    """A file of arrays, with pilots added if it holds only channels."""
+    content: Content = "estimates" if config["estimates"] else "any"
+    joint = isinstance(tracker, Wideband) or config["sounding"]["pattern"] in BAND_PATTERNS
+    recording = read_recording(
+        config["input"], config["keys"], config["axes"], content, joint, config["skip_nan"]
+    )
+    if config["method"] is None and recording.banded:
+        print("This file has subcarriers: method=wideband tracks them together, and far better.")
+    if "Y" not in recording.arrays:
+        require(
+            config["noise_var"] is None,
+            "channels alone take sounding.snr_db, not noise_var; "
+            "if they are noisy already, set estimates=true",
+        )
+        return recording._replace(arrays=_sound(recording.arrays, config["sounding"]))
+    if "P" not in recording.arrays:
+        print("No pilots: taking the array as noisy estimates of the channel.")
+    return recording
+
+
+def _result(estimate: Estimate, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The output's arrays that have a trial axis."""
+    result = {"H_hat": estimate.channel, "error_variance": estimate.error_variance}
+    result |= estimate.parameters | {"iterations": estimate.iterations.astype(np.int32)}
+    band = tuple(arrays["subcarriers"].tolist()) if "subcarriers" in arrays else None
+    tensors = map_fields(torch.from_numpy, estimate)
+    if (aligned := without_reported_offsets(tensors, band, 2)) is not tensors:
+        result["H_aligned"] = aligned.channel.numpy()
+    return result | ({"times": arrays["times"]} if "times" in arrays else {})
+
+
+def _truth(arrays: dict[str, np.ndarray], ahead: int) -> np.ndarray | None:
+    """Of each entry of the output. A missing block may have none, and the last forecasts do not."""
+    if "H" not in arrays:
+        return None
+    truth = np.full(arrays["H"].shape, np.nan, arrays["H"].dtype)
+    truth[:, : max(truth.shape[1] - ahead, 0)] = arrays["H"][:, ahead:]
+    return truth
+
+
+def tracker_spec(config: dict[str, Any], default: str = "unfolded") -> dict[str, Any]:
     """The arguments of `load_tracker`."""
-    require_choice("method", config["method"], dict.fromkeys([*METHODS, *config["trackers"]]))
-    spec = {"method": config["method"], **config["trackers"].get(config["method"], {})}
+    method = default if config["method"] is None else config["method"]
+    require_choice("method", method, dict.fromkeys([*METHODS, *config["trackers"]]))
+    spec = {"method": method, **config["trackers"].get(method, {})}
     given = {key: config[key] for key in ("checkpoint", "compile") if config.get(key)}
     return spec | config["options"] | given
 
@@ -106,10 +135,11 @@ def _plot(
     title: str,
     tracker: Tracker,
     estimate: Estimate,
+    arrays: dict[str, np.ndarray],
     truth: np.ndarray | None,
-    frequencies: np.ndarray | None,
+    seconds: bool,
 ) -> None:
-    from unfolded_bdd.evaluation.picture import picture  # Matplotlib is slow to import
+    from unfolded_bdd.evaluation.picture import TimeAxis, picture  # Matplotlib is slow to import
     from unfolded_bdd.evaluation.style import write_figure
 
     def first(values: np.ndarray) -> np.ndarray:
@@ -120,8 +150,12 @@ def _plot(
         first(estimate.error_variance),
         {name: values[0] for name, values in estimate.parameters.items()},
         None if truth is None else first(truth),
-        frequencies,
+        arrays.get("subcarriers"),
         [getattr(tracker.options, name, None) for name in ("rx_array", "tx_array")],
+        first(arrays["H_aligned"]) if "H_aligned" in arrays else None,
+        TimeAxis.of(
+            estimate.channel.shape[1], arrays["times"][0] if "times" in arrays else None, seconds
+        ),
     )
     figure.suptitle(title, fontsize="medium", parse_math=False)
     write_figure(figure, Path(path).expanduser())

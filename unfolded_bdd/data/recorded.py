@@ -39,7 +39,7 @@ def read_split(settings: DataSettings, split: str) -> Recorded:
     """The part of the file that `settings` give to `split`."""
     require(settings.path, "data=file needs data.path=FILE")
     path, wanted = str(settings.path), settings.subcarriers
-    arrays, trial_shape = read_recording(
+    arrays, trial_shape, _ = read_recording(
         path, {"H": settings.key}, settings.axes, "channels", bool(wanted)
     )
     channels, band = arrays["H"], arrays.get("subcarriers")

@@ -2,20 +2,43 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from unfolded_bdd.evaluation import spectra
+from unfolded_bdd.evaluation.spectra import Spectrogram, usual_step
 from unfolded_bdd.evaluation.style import LABELS, new_figure
 
 _RANGE_DB = 35  # of the maps
-_OVERSAMPLING, _FEWEST_STEPS = 4, 64  # of their axes
-_WIDEST_BAND, _MOST_DELAYS = 1024, 1024  # subcarriers and delays that are drawn
-_SHORTEST_SPAN = 16  # delay resolutions
 _HERTZ = 100  # a spacing over this is taken to be in Hz
-_COLUMNS = 5  # of the parameters' panels
+_COLUMNS = 4  # of the parameters' panels
+_MOST_PIXELS = 2000  # along a map's time axis
+_LATEST_START = 16  # block by which a stream with random phases has been recognised
 _IN_DECIBELS = ("power", "noise_var")
+
+
+class TimeAxis(NamedTuple):
+    """What all panels have along x."""
+
+    times: np.ndarray  # of the blocks
+    label: str = "Block"
+    per: str = "turns per block"  # the unit of a Doppler shift
+
+    @classmethod
+    def of(cls, blocks: int, times: np.ndarray | None, seconds: bool) -> "TimeAxis":
+        """From the first block on, for `times` that are in `seconds` or in any unit."""
+        if times is None:
+            return cls(np.arange(float(blocks)))
+        return cls(
+            times - times[0], *(("Time (s)", "Hz") if seconds else ("Time", "per unit of time"))
+        )
+
+    def limits(self) -> tuple[float, float]:
+        """Half a step beyond the first block and the last."""
+        return -usual_step(self.times) / 2, self.times[-1] + usual_step(self.times) / 2
 
 
 def picture(
@@ -25,8 +48,10 @@ def picture(
     truth: np.ndarray | None = None,
     frequencies: np.ndarray | None = None,
     hints: Sequence[Sequence[int] | None] = (None, None),
+    aligned: np.ndarray | None = None,
+    axis: TimeAxis | None = None,
 ) -> Figure:
-    """Beams, delays, error and parameters over time.
+    """Beams, delays, Doppler shifts, error and parameters over time.
 
     Args:
         channel: the estimate [time, subcarrier, rx, tx].
@@ -35,31 +60,69 @@ def picture(
         truth: shaped as `channel`; NaN where it is not known.
         frequencies: of the subcarriers.
         hints: the shapes of the two arrays.
+        aligned: the `channel` without the receiver's offsets, from which the maps are drawn.
+        axis: the blocks' times.
     """
-    peak = float(np.abs(channel).max()) or 1.0
-    channel, variance = channel.astype(complex) / peak, variance.astype(float) / peak**2
-    parameters, banded = _worth_showing(parameters), len(channel[0]) > 1
+    peak, axis = float(np.abs(channel).max()) or 1.0, axis or TimeAxis.of(len(channel), None, False)
+    shown = (channel if aligned is None else aligned).astype(complex) / peak
+    # The blocks before the common phase was found keep theirs, which would pass for motion.
+    phases = parameters.get("phase_offset", np.zeros(1)).reshape(-1, 1)
+    first = int(np.argmax(phases != 0)) * len(channel) // len(phases)
+    maps = _maps(shown, frequencies, hints, axis, first if first < _LATEST_START else 0)
+    parameters = _worth_showing(parameters)
     rows = math.ceil(len(parameters) / _COLUMNS)
-    figure = new_figure(11, 5.6 + 1.7 * rows)
-    grid = figure.add_gridspec(3, height_ratios=[3.2, 2.4, 1.7 * rows + 0.01])
+    heights = [3.2 * bool(maps) + 0.01, 2.4, 1.8 * rows + 0.01]
+    figure = new_figure(13, sum(heights))
+    grid = figure.add_gridspec(3, height_ratios=heights)
     top, middle, bottom = (figure.add_subfigure(grid[row]) for row in range(3))
-    maps = top.subplots(1, 1 + banded, squeeze=False)[0]
-    _beams(maps[0], channel, hints)
-    if banded and frequencies is not None:
-        _delays(maps[1], channel, frequencies)
-    _errors(middle.subplots(), channel, variance, None if truth is None else truth / peak)
+    for index, (spectrogram, title, label) in enumerate(maps):
+        panel = top.add_subplot(1, len(maps), index + 1)
+        _map(panel, spectrogram, axis)
+        panel.set(title=title, ylabel=label)
+    truth = None if truth is None else truth / peak
+    _errors(
+        middle.subplots(),
+        channel.astype(complex) / peak,
+        variance.astype(float) / peak**2,
+        truth,
+        axis,
+    )
     for index, (name, values) in enumerate(parameters.items()):
         panel = bottom.add_subplot(rows, min(len(parameters), _COLUMNS), index + 1)
-        title = name.replace("_", " ").capitalize() if name == "power" else LABELS.get(name, name)
-        if name in _IN_DECIBELS:
-            values, title = _decibels(values), f"{title} (dB)"
-        elif name == "timing_offset" and frequencies is not None and _spacing(frequencies) > _HERTZ:
-            values, title = 1e9 * values, f"{title} (ns)"
-        panel.plot(values, "." if "offset" in name or "turns" in name else "-", markersize=3)
-        panel.set_title(title, fontsize="medium")
-        panel.set_xlabel("Block")
-        panel.grid(alpha=0.3)
+        _parameter(panel, name, values, frequencies, axis)
     return figure
+
+
+def _maps(
+    channel: np.ndarray,
+    frequencies: np.ndarray | None,
+    hints: Sequence[Sequence[int] | None],
+    axis: TimeAxis,
+    first: int,
+) -> list[tuple[Spectrogram, str, str]]:
+    """Those that the channel is large enough for, each with its title and its y axis's label.
+
+    Doppler shifts are taken from block `first` on.
+    """
+    maps, side = [], int(channel.shape[3] > channel.shape[2])
+    if channel.shape[2 + side] > 1:
+        title = f"Power of the {('receive', 'transmit')[side]} beams"
+        maps.append(
+            (spectra.over_beams(channel, side, hints[side]), title, "Half turns per antenna")
+        )
+    if frequencies is not None and len(frequencies) > 1:
+        delays, hertz = spectra.over_delays(channel, frequencies), usual_step(frequencies) > _HERTZ
+        scaled = delays._replace(
+            positions=delays.positions * (1e9 if hertz else usual_step(frequencies))
+        )
+        maps.append(
+            (scaled, "Delay profile", "Delay (ns)" if hertz else "Delay times subcarrier spacing")
+        )
+    if len(channel) - first >= spectra.FEWEST_FOR_DOPPLER:
+        doppler = spectra.over_doppler(channel[first:], axis.times[first:])
+        doppler = doppler._replace(blocks=doppler.blocks + first)
+        maps.append((doppler, "Doppler spectrum of the moving part", f"Doppler shift ({axis.per})"))
+    return maps
 
 
 def _worth_showing(parameters: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -71,72 +134,57 @@ def _worth_showing(parameters: Mapping[str, np.ndarray]) -> dict[str, np.ndarray
     }
 
 
-def _beams(panel: Axes, channel: np.ndarray, hints: Sequence[Sequence[int] | None]) -> None:
-    """Along the longest axis of the larger array."""
-    side = int(channel.shape[3] > channel.shape[2])
-    shape = tuple(hints[side] or channel.shape[2 + side : 3 + side])
-    steps = max(_OVERSAMPLING * max(shape), _FEWEST_STEPS)
-    powers = []
-    for block in channel:
-        antennas = np.moveaxis(block, 1 + side, 2).reshape(-1, *shape)
-        rows = np.moveaxis(antennas, 1 + int(np.argmax(shape)), -1).reshape(-1, max(shape))
-        powers.append(np.fft.fftshift((abs(np.fft.fft(rows, steps)) ** 2).mean(0)))
-    _map(panel, np.array(powers), np.fft.fftshift(np.fft.fftfreq(steps, 0.5)))
-    title = f"Power of the {('receive', 'transmit')[side]} beams"
-    panel.set(title=title, ylabel="Half turns per antenna")
-
-
-def _delays(panel: Axes, channel: np.ndarray, frequencies: np.ndarray) -> None:
-    """Over the delays that hold power."""
-    chosen = np.argsort(frequencies)[:_WIDEST_BAND]
-    band, spacing = frequencies[chosen] - frequencies[chosen[0]], _spacing(frequencies)
-    steps = int(np.clip(_OVERSAMPLING * band[-1] / spacing, _FEWEST_STEPS, _MOST_DELAYS))
-    delays = (np.arange(steps) / steps - 0.25) / spacing
-    taper = np.sin(np.pi * (band + spacing) / (band[-1] + 2 * spacing))
-    basis = taper * np.exp(2j * np.pi * np.outer(delays, band))
-    blocks = (block[chosen].reshape(len(chosen), -1) for block in channel)
-    powers = np.array([(abs(basis @ block) ** 2).mean(1) for block in blocks])
-    live = delays[powers.mean(0) >= powers.mean(0).max() * 10 ** (-(_RANGE_DB - 10) / 10)]
-    margin = max(_SHORTEST_SPAN / band[-1] - np.ptp(live), np.ptp(live) / 4) / 2
-    shown = (delays >= live[0] - margin) & (delays <= live[-1] + margin)
-    hertz = spacing > _HERTZ
-    _map(panel, powers[:, shown], delays[shown] * (1e9 if hertz else spacing))
-    panel.set(
-        title="Delay profile", ylabel="Delay (ns)" if hertz else "Delay times subcarrier spacing"
-    )
-
-
-def _map(panel: Axes, powers: np.ndarray, positions: np.ndarray) -> None:
-    levels = np.maximum(_decibels(powers / (powers.max() or 1)), -_RANGE_DB)
-    step = (positions[-1] - positions[0]) / max(len(positions) - 1, 1)
-    extent = -0.5, len(powers) - 0.5, positions[0] - step / 2, positions[-1] + step / 2
+def _map(panel: Axes, spectrogram: Spectrogram, axis: TimeAxis) -> None:
+    """Each moment shows the column that is nearest in time."""
+    (powers, positions, blocks), (start, end) = spectrogram, axis.limits()
+    moments, times = np.linspace(start, end, _MOST_PIXELS), axis.times[blocks]
+    nearest = np.searchsorted((times[1:] + times[:-1]) / 2, moments)
+    levels = np.maximum(_decibels(powers / (powers.max() or 1)), -_RANGE_DB)[nearest]
+    half = usual_step(positions) / 2
+    extent = start, end, positions[0] - half, positions[-1] + half
     image = panel.imshow(
         levels.T, origin="lower", aspect="auto", extent=extent, vmin=-_RANGE_DB, vmax=0
     )
-    panel.figure.colorbar(image, ax=panel, label="dB", pad=0.01)
-    panel.set_xlabel("Block")
+    panel.figure.colorbar(image, ax=panel, label="dB from the peak", pad=0.01)
+    panel.set_xlabel(axis.label)
 
 
 def _errors(
-    panel: Axes, channel: np.ndarray, variance: np.ndarray, truth: np.ndarray | None
+    panel: Axes, channel: np.ndarray, variance: np.ndarray, truth: np.ndarray | None, axis: TimeAxis
 ) -> None:
     def mean(powers: np.ndarray) -> np.ndarray:
         return np.asarray(powers.mean((1, 2, 3)))
 
-    power = mean(abs(channel) ** 2 + variance)
+    power, times = mean(abs(channel) ** 2 + variance), axis.times
     unit = power.mean() or 1
-    panel.plot(_decibels(power / unit), color="0.6", label="Channel")
-    panel.plot(_decibels(mean(variance) / unit), color="#D55E00", label="Expected error")
+    panel.plot(times, _decibels(power / unit), color="0.6", label="Channel")
+    panel.plot(times, _decibels(mean(variance) / unit), color="#D55E00", label="Expected error")
     if truth is not None:
         error = _decibels(mean(abs(channel - truth) ** 2) / unit)
-        panel.plot(error, ".-", color="#0072B2", linewidth=0.7, markersize=3, label="True error")
-    panel.set(xlabel="Block", ylabel="dB over mean power", xlim=(-0.5, len(channel) - 0.5))
+        panel.plot(
+            times, error, ".-", color="#0072B2", linewidth=0.7, markersize=3, label="True error"
+        )
+    panel.set(xlabel=axis.label, ylabel="dB over mean power", xlim=axis.limits())
+    panel.set_title("Power of the channel and of the estimate's error", fontsize="medium")
     panel.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     panel.grid(alpha=0.3)
 
 
-def _spacing(frequencies: np.ndarray) -> float:
-    return float(np.median(np.diff(np.sort(frequencies))))
+def _parameter(
+    panel: Axes, name: str, values: np.ndarray, frequencies: np.ndarray | None, axis: TimeAxis
+) -> None:
+    words = name.replace("turns_", "turns of chain ").replace("_", " ").capitalize()
+    title = words if name == "power" else LABELS.get(name, words)
+    if name in _IN_DECIBELS:
+        values, title = _decibels(values), f"{title} (dB)"
+    elif name == "timing_offset" and frequencies is not None and usual_step(frequencies) > _HERTZ:
+        values, title = 1e9 * values, f"{title} (ns)"
+    panel.plot(
+        axis.times, values, "." if "offset" in name or "turns" in name else "-", markersize=3
+    )
+    panel.set_title(title, fontsize="medium")
+    panel.set_xlabel(axis.label)
+    panel.grid(alpha=0.3)
 
 
 def _decibels(powers: np.ndarray) -> np.ndarray:

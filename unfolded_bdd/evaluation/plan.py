@@ -15,6 +15,7 @@ from unfolded_bdd.channel.bdd import Process
 from unfolded_bdd.data.settings import SETTING_NAMES, settings_for
 from unfolded_bdd.errors import InputError, require, require_choice, require_count
 from unfolded_bdd.evaluation.yardsticks import YARDSTICKS
+from unfolded_bdd.frontend.tracker import NO_MEMORY
 from unfolded_bdd.io.checkpoints import read_checkpoint, shipped_checkpoint
 from unfolded_bdd.trackers.registry import METHODS, option_names
 
@@ -59,6 +60,10 @@ def plan(config: Mapping[str, Any]) -> list[Job]:
     valid = isinstance(labels, list) and (labels or config["scenarios"])
     require(valid, "methods must be a list, as in methods=[unfolded]")
     specs = {label: tracker_spec(label, config["trackers"]) for label in labels}
+    require_choice("smooth", config["smooth"], (True, False))
+    for spec in specs.values() if config["smooth"] else ():
+        if (own := METHODS.get(spec.get("method", ""))) and own.tracker.no_forecast != NO_MEMORY:
+            spec.setdefault("smooth", True)
     if config["checkpoint"] is not None:
         method = read_checkpoint(config["checkpoint"]).get("method")
         users = [s for s in specs.values() if s.get("method") == method and s.get("trained", True)]

@@ -25,7 +25,9 @@ class Timed(NamedTuple):
     seconds_per_block: float
 
 
-def runner_for(tracker: Callable[..., Any], known_noise: bool = True, ahead: int = 0) -> Runner:
+def runner_for(
+    tracker: Callable[..., Any], known_noise: bool = True, ahead: int = 0, smooth: bool = False
+) -> Runner:
     """Call one of our trackers, or a user's own, on a batch. Only a genie sees the truth."""
 
     def run(batch: Batch) -> Any:
@@ -36,7 +38,7 @@ def runner_for(tracker: Callable[..., Any], known_noise: bool = True, ahead: int
             return tracker(batch.Y, pilots, noise_var=noise_var, **extras)
         noise_var = batch.noise_var if known_noise or not tracker.learns else None
         hinted = tracker.hinted(batch.rx_array, batch.tx_array)
-        return hinted(batch.Y, batch.P, noise_var, H=batch.H, **extras)
+        return hinted(batch.Y, batch.P, noise_var, H=batch.H, smooth=smooth, **extras)
 
     return run
 

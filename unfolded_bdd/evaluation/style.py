@@ -10,6 +10,7 @@ from unfolded_bdd.io.files import writing
 
 _STYLES = {
     "unfolded": ("#D55E00", "o", "-"),
+    "smoothed": ("#882255", "o", "-."),
     "adaptive": ("#AA0055", "*", "-"),
     "wideband": ("#332288", "D", "-"),
     "element": ("#117733", "h", "-"),

@@ -78,6 +78,8 @@ def evaluate(config: dict[str, Any]) -> dict[str, Any] | None:
         for spec in _candidates(job):
             if isinstance(built := _build(spec, compile=False), Tracker | Yardstick):
                 built.check_horizon("ahead", job.ahead)
+            if isinstance(built, Tracker):
+                built.check_smoothing(spec.get("smooth", False), job.ahead)
     scenarios = build_scenarios(config)
     trainer = make_trainer(
         {"default_root_dir": output, "enable_progress_bar": False, **config["trainer"]},
@@ -154,8 +156,9 @@ def _build(spec: dict[str, Any], compile: bool) -> Any:
         return tracker
     if spec["method"] in YARDSTICKS:
         return build_yardstick(**spec)
+    options = {name: value for name, value in spec.items() if name != "smooth"}
     return load_tracker(
-        **{"compile": compile and spec["method"] in ("unfolded", "adaptive"), **spec}
+        **{"compile": compile and spec["method"] in ("unfolded", "adaptive"), **options}
     )
 
 
@@ -167,7 +170,7 @@ def _run_job(job: Job, config: Mapping[str, Any], trainer: Trainer) -> dict[str,
         run = (
             partial(tracker.run, batches, first=config["score_from"], ahead=job.ahead)
             if isinstance(tracker, Yardstick)
-            else runner_for(tracker, job.known_noise, job.ahead)
+            else runner_for(tracker, job.known_noise, job.ahead, spec.get("smooth", False))
         )
         scorer = _Scorer(run, tracker, config["score_from"], job.ahead)
         trainer.test(scorer, DataLoader(batches, batch_size=None), verbose=False)

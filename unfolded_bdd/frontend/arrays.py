@@ -55,10 +55,10 @@ def per_block(
     """
     array, blocks = real_numbers(name, value), lead[:-1] if wideband else lead
     absent = len(lead) - array.ndim
-    per_subcarrier = wideband and absent in (0, 1) and _fits(array, lead)
+    per_subcarrier = wideband and absent in (0, 1) and fits(array, lead)
     if not per_subcarrier or (absent and batched):
         values = _with_block_axes(name, array, blocks)
-        if _fits(values, blocks):
+        if fits(values, blocks):
             return np.broadcast_to(values[..., None] if wideband else values, lead).copy()
     finest = f", or one per subcarrier of shape {tuple(lead)}" if wideband else ""
     require(
@@ -83,7 +83,8 @@ def _with_block_axes(name: str, array: np.ndarray, blocks: torch.Size) -> np.nda
     return array
 
 
-def _fits(array: np.ndarray, shape: torch.Size) -> bool:
+def fits(array: np.ndarray, shape: torch.Size) -> bool:
+    """Whether it broadcasts to that shape."""
     pairs = zip(array.shape[::-1], shape[::-1], strict=False)
     return array.ndim <= len(shape) and all(own in (1, wanted) for own, wanted in pairs)
 

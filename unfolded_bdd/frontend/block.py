@@ -51,6 +51,8 @@ class Block(NamedTuple):
     unit: Tensor  # [trial, 1, 1, 1]: the physical channel amplitude that counts as 1
     truth: Tensor | None  # [trial, subcarrier, rx, tx] at its physical scale, for a genie
     interference: Interference | None
+    absent: Tensor | None  # [trial, subcarrier, rx, 1]: antennas that a present subcarrier lacks
+    interval: Tensor | None  # see `Inputs`
 
     def mean(self, values: Tensor) -> Tensor:
         """Of `values` [trial, subcarrier, 1, 1] over the subcarriers that are present."""
@@ -61,6 +63,28 @@ class Block(NamedTuple):
         if not self.pilots.identity:
             channel = per_subcarrier(channel, self.pilots.matrix)
         return channel.detach() * self.present.to(channel.dtype)
+
+    def without_absent(self, values: Tensor) -> Tensor:
+        """`values` [trial, subcarrier, rx, pilot], and 0 on the antennas that are absent."""
+        return values if self.absent is None else values * ~self.absent
+
+    def filled(self, expected: Tensor) -> "Block":
+        """With the `expected` samples on the antennas that are absent."""
+        if self.absent is None:
+            return self
+        return self._replace(received=torch.where(self.absent, expected, self.received))
+
+    def count_absent(self, before: Tensor) -> Tensor:
+        """[trial, 1, rx, 1]: the blocks in a row, up to this one, that have lacked each antenna."""
+        if self.absent is None:
+            return before * ~self.observed.any(1, keepdim=True)
+        return (before + 1) * self.absent.any(1, keepdim=True)
+
+    def antenna_share(self) -> Tensor | float:
+        """[trial, 1, 1, 1]: of the antennas, that are there."""
+        if self.absent is None:
+            return 1.0
+        return 1 - self.mean(self.absent.to(self.unit.dtype).mean(2, keepdim=True))
 
     def power_of(self, values: Tensor) -> Tensor:
         """[trial, 1, 1, 1]: the mean power of `values`, which are 0 where nothing is present."""
@@ -119,6 +143,9 @@ def normalise(
     assert inputs.subcarriers is not None
     real, size = level.scale.dtype, inputs.received.shape[2:].numel()
     energy = energy_of(inputs.received.detach()) / size
+    absent = None if inputs.absent is None else inputs.absent[..., None]
+    if absent is not None:
+        energy = energy / (1 - absent.to(real).mean(2, keepdim=True))
     sent = ~inputs.missing[..., None, None] & (pilots.length > 0)
     present = observed = sent & (energy > 0)
     count = present.sum(1, keepdim=True, dtype=real)
@@ -170,6 +197,8 @@ def normalise(
         unit,
         inputs.truth,
         interference,
+        absent,
+        inputs.interval,
     )
 
 

@@ -10,11 +10,20 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.errors import InputError, require
-from unfolded_bdd.frontend.arrays import Array, cast_to, is_finite, numbers, per_block, real_numbers
+from unfolded_bdd.frontend.arrays import (
+    Array,
+    cast_to,
+    fits,
+    is_finite,
+    numbers,
+    per_block,
+    real_numbers,
+)
 from unfolded_bdd.numerics.trees import map_tensors, select
 
 MAX_SIDE = 4096  # antennas or pilots; work and memory grow with their square
 MAX_SUBCARRIERS = 16384  # five of the widest 5G carriers
+_FEWEST_BLOCKS = 8  # from which a value that never changes is no chance of coarse quantisation
 _TOO_LARGE = f"Y or P has over {MAX_SIDE} antennas or pilots, the limit"
 
 Frequencies = tuple[float, ...]
@@ -34,6 +43,9 @@ class Inputs(NamedTuple):
     missing: Tensor
     truth: Tensor | None  # complex [..., rx, tx]
     subcarriers: Frequencies | None = None
+    absent: Tensor | None = None  # [..., rx]: the antennas that are missing where others are not
+    times: Tensor | None = None  # [trial, (time)], in float64 on the CPU
+    interval: Tensor | None = None  # [trial]: since the last block, over the usual; None is 1
 
     def at(self, block: int) -> "Inputs":
         """One block of a sequence."""
@@ -54,13 +66,13 @@ class Inputs(NamedTuple):
         if self.subcarriers is not None:
             return self
         axis = self.missing.dim()
-        tensors: Any = (None if x is None else x.unsqueeze(axis) for x in self[:-1])
-        return Inputs._make([*tensors, ONE_SUBCARRIER])
+        banded = self._replace(times=None, interval=None).map(lambda x: x.unsqueeze(axis))
+        return banded._replace(subcarriers=ONE_SUBCARRIER, times=self.times, interval=self.interval)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Inputs":
         """Apply `function` to each tensor."""
-        tensors: Any = map_tensors(function, tuple(self[:-1]))
-        return Inputs._make([*tensors, self.subcarriers])
+        mapped = map_tensors(function, self._replace(subcarriers=None))
+        return mapped._replace(subcarriers=self.subcarriers)
 
 
 def check_inputs(
@@ -84,13 +96,12 @@ def check_inputs(
 
     require(max(rx, count) <= MAX_SIDE, _TOO_LARGE)
     pilots = _pilots(arrays["P"], received, shape, axes)
-    if arrays["missing"] is None:
-        missing = torch.zeros(lead, dtype=torch.bool, device=received.device)
-    else:
-        flags = per_block("missing", arrays["missing"], lead, wideband, batched)
-        require(np.isin(flags, (0, 1)).all(), "missing must hold only true and false, or 1 and 0")
-        missing = torch.as_tensor(flags != 0, device=received.device)
-        received = torch.where(missing[..., None, None], 0, received)
+    missing, absent = torch.zeros(lead, dtype=torch.bool, device=received.device), None
+    if arrays["missing"] is not None:
+        flags = _missing(arrays["missing"], lead, rx, wideband, batched).to(received.device)
+        received, missing = torch.where(flags[..., None], 0, received), flags.all(-1)
+        if flags.shape[-1] > 1 and (some := flags & ~missing[..., None]).any():
+            absent = some
         if not is_finite(pilots):
             pilots = torch.where(missing[..., None, None], 0, pilots)
     _require_finite("Y", received, sequence)
@@ -103,10 +114,36 @@ def check_inputs(
         require(truth.shape == wanted, f"H must have shape {wanted}, got {tuple(truth.shape)}")
         truth = truth if batched else truth[None]
         if not is_finite(truth):
-            truth = torch.where(missing[..., None, None], truth.nan_to_num(0, 0, 0), truth)
+            gone = missing[..., None] if absent is None else missing[..., None] | absent
+            truth = torch.where(gone[..., None], truth.nan_to_num(0, 0, 0), truth)
         _require_finite("H", truth, sequence)
     noise_std = _noise_std(arrays["noise_var"], received, missing, wideband, batched)
-    return Inputs(received, pilots, noise_std, missing, truth, subcarriers), batched
+    return Inputs(received, pilots, noise_std, missing, truth, subcarriers, absent), batched
+
+
+def _missing(value: Array, lead: torch.Size, rx: int, wideband: bool, batched: bool) -> Tensor:
+    """[*lead, rx or 1]. It is per antenna if it has all the axes that the caller gave Y but one."""
+    array, shape = real_numbers("missing", value), torch.Size([*lead, rx])
+    per_antenna = array.ndim in (len(shape), len(shape) - (not batched)) and array.shape[-1] > 1
+    if per_antenna and fits(array, shape) and not fits(array, lead):
+        flags = np.broadcast_to(array, shape)
+    else:
+        flags = per_block("missing", array, lead, wideband, batched)[..., None]
+    require(np.isin(flags, (0, 1)).all(), "missing must hold only true and false, or 1 and 0")
+    return torch.from_numpy(flags != 0)
+
+
+def frozen_tones(inputs: Inputs) -> list[int]:
+    """The subcarriers of a sequence that always hold the same values, not 0, unless all do."""
+    received = inputs.received.detach()
+    if inputs.subcarriers is None or received.shape[1] < _FEWEST_BLOCKS:
+        return []
+    there = ~inputs.missing
+    first = received.take_along_dim(there.byte().argmax(1, keepdim=True)[..., None, None], 1)
+    same = ((received == first).flatten(3).all(3) | ~there).all(1)
+    live = first.flatten(3).any(3)[:, 0] & (there.sum(1) >= _FEWEST_BLOCKS)
+    frozen = same & live & (live & ~same).any(1, keepdim=True)
+    return list(frozen.any(0).nonzero()[:, 0].tolist())
 
 
 def check_frequencies(subcarriers: Array, count: int) -> Frequencies:
@@ -139,8 +176,8 @@ def _pilots(P: Array, received: Tensor, shape: tuple[int, ...], axes: tuple[str,
     if absent > 0:
         pilots = pilots[(None,) * absent]
     # One leading axis of three could be time or subcarrier.
-    fits = (len(given) == 2 or absent in (0, 1)) and given[-1] == shape[-1] and given[-2] > 0
-    if not fits or any(
+    valid = (len(given) == 2 or absent in (0, 1)) and given[-1] == shape[-1] and given[-2] > 0
+    if not valid or any(
         n not in (1, m) for n, m in zip(pilots.shape, received.shape[:-2], strict=False)
     ):
         raise InputError(

@@ -57,6 +57,7 @@ class Method(nn.Module, Generic[OwnOptions, Memory]):
 
     learns: bool = True  # false for a method that is told its parameters, and the noise variance
     per_subcarrier: ClassVar[bool] = False  # each subcarrier is a row of its own
+    timed: ClassVar[bool] = False  # it follows `Block.interval`
     # The paper's methods stay as published, and only warn. Ours have these impairments compensated:
     corrects_noise: bool = False  # a noise variance that the blocks contradict
     holds: ClassVar[bool] = False  # cycling pilots and a still channel, by sample-and-hold

@@ -23,7 +23,6 @@ from unfolded_bdd.inference.bdd.mixture import Gaussian
 from unfolded_bdd.inference.evidence import NoiseEvidence
 from unfolded_bdd.numerics.planes import to_complex, to_planes, trial_mean
 
-NO_MEMORY = "it estimates each block on its own; use wideband, adaptive or unfolded"
 _LOUDEST = 1e7  # a received value in the unit, so that its square is finite
 
 Prepared = TypeVar("Prepared")

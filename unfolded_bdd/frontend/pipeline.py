@@ -22,6 +22,7 @@ from unfolded_bdd.frontend.observation.schedule import follow_residual
 from unfolded_bdd.frontend.observation.shared import SETTLED
 from unfolded_bdd.frontend.pilots import decompose_pilots, follow_pattern
 from unfolded_bdd.frontend.records import Estimate, Impairments, State
+from unfolded_bdd.inference.evidence import NoiseEvidence
 from unfolded_bdd.numerics.running import count_up
 from unfolded_bdd.numerics.trees import surely
 
@@ -42,24 +43,38 @@ class Tracked(NamedTuple):
     state: State
     alarms: Tensor | None  # [trial, warning]: which of the `WARNINGS` hold
     early_channels: tuple[Tensor, ...]  # in training, after each layer but the last
+    predicted: tuple[Tensor, Tensor] | None = None  # in the tracker's unit, and the factor on it
+
+    def prediction(self) -> Tensor:
+        """The channel from the earlier blocks alone, with this block's offsets."""
+        assert self.predicted is not None
+        return (self.predicted[0] * self.predicted[1]).reshape(self.estimate.channel.shape)
 
 
 def track_block(method: Method, inputs: Inputs, state: State) -> Tracked:
     """Track one block. A `state` without impairments runs the method alone, as in training."""
     block, carried = normalised(method, inputs, state), state.impairments
     if carried is None:
-        prior = method.predict_block(block, state.memory).prior
-        update = method.update_block(block, state.memory, prior)
+        prediction = method.predict_block(block, state.memory)
+        update, predicted = (
+            method.update_block(block, state.memory, prediction.prior),
+            prediction.channel,
+        )
         output, alarms = Output(update.channel, update.variance), None
     else:
-        block, update, output, carried, alarms = _compensate(method, block, state.memory, carried)
+        block, predicted, update, output, carried, alarms = _compensate(
+            method, block, state.memory, carried
+        )
 
     level = block.level
     if update.evidence is not None:
-        level = learn_noise(level, block.observed, update.evidence)
+        energy, freedom = update.evidence  # an absent antenna leaves no residual
+        evidence = NoiseEvidence(energy, freedom * block.antenna_share())
+        level = learn_noise(level, block.observed, evidence)
     level = level._replace(blocks=count_up(level.blocks, block.observed))
     offsets = None if carried is None else carried.offsets
-    channel, variance, parameters = _restore(block, level, output, update.parameters, offsets)
+    gain, variance, parameters = _restore(block, level, output.variance, update.parameters, offsets)
+    channel = output.channel * gain
 
     band = inputs.missing.shape
     rows, shape = band if method.per_subcarrier else band[:1], (*band, *channel.shape[2:])
@@ -73,7 +88,7 @@ def track_block(method: Method, inputs: Inputs, state: State) -> Tracked:
         level=level, memory=update.memory, impairments=carried, pilots=block.pilots
     )
     early = tuple((x * block.unit).view(shape) for x in update.early_channels)
-    return Tracked(estimate, state, alarms, early)
+    return Tracked(estimate, state, alarms, early, (predicted, gain))
 
 
 def normalised(method: Method, inputs: Inputs, state: State) -> Block:
@@ -92,9 +107,9 @@ def normalised(method: Method, inputs: Inputs, state: State) -> Block:
 
 def _compensate(
     method: Method, block: Block, memory: object, carried: Impairments
-) -> tuple[Block, Update, Output, Impairments, Tensor]:
+) -> tuple[Block, Tensor, Update, Output, Impairments, Tensor]:
     """The steps between normalising and restoring."""
-    gap, misled, pattern, schedule, offsets, covariance, held = carried
+    gap, misled, absences, pattern, schedule, offsets, covariance, held = carried
     overruled = missed = no = torch.zeros_like(gap, dtype=torch.bool)
 
     # Predict H and H P, by the tracker and the held channel together.
@@ -104,12 +119,13 @@ def _compensate(
     cycling = pattern.cycling()
     predicted = prediction.channel if held is None else held.mixed_into(prediction.channel)
     expected, aligned = block.sound(predicted), without_offsets(block, offsets)
-    schedule, due = follow_residual(schedule, block, aligned.received.detach() - expected)
+    there = block.without_absent(expected)
+    schedule, due = follow_residual(schedule, block, aligned.received.detach() - there)
 
     # Fit and remove G. The parts of a cycle are never seen together, so they cannot be aligned.
     if offsets is not None and not surely(~due):
         before, doubt = offsets, prediction.unpredicted() * (1 + gap)
-        offsets = fit_offsets(before, aligned, predicted, expected, doubt, due & ~cycling)
+        offsets = fit_offsets(before, aligned, predicted, there, doubt, due & ~cycling)
         aligned = without_offsets(block, offsets)
         schedule = schedule.resumed(offsets.jitter.found().any(1).view(due.shape))
         # A young tracker has taken the phases so far for Doppler shifts, and must start again.
@@ -120,13 +136,14 @@ def _compensate(
     # Update R.
     surely_noise = None
     if covariance is not None and not surely(~due):
-        residual = block.received.detach() - expected
+        residual = block.received.detach() - there
         covariance, block, (overruled, surely_noise) = update_covariance(
             covariance, block, residual, due, gap > 0, method.corrects_noise
         )
         schedule = schedule.resumed(overruled | (covariance.interference.directional > 0))
 
     # Update H, and blend.
+    block = block.filled(expected)
     update = method.update_block(block, memory, prediction.prior)
     output, gap = Output(update.channel, update.variance), (gap + 1) * ~block.observed.any(1, True)
     covered, overflows = update.delays or (block.present, no)
@@ -139,13 +156,15 @@ def _compensate(
     if surely_noise is not None and not block.known_noise and not surely(~block.orthogonal):
         safe, share = blend.with_least_squares(output, block, surely_noise)
         output, missed = (safe, missed) if method.corrects_noise else (output, share > _NOTABLE)
+    absences = block.count_absent(absences)
+    output = blend.with_absent(output, block, expected, absences)
     if update.delays is not None:
         output = blend.with_hidden_floor(output, block, covered)
 
     lost = pattern.surely_cycling() & (method.corrects_noise and not method.holds)
     alarms = torch.cat([overruled & block.known_noise, lost, missed, overflows], 1).flatten(1)
-    carried = Impairments(gap, misled, pattern, schedule, offsets, covariance, held)
-    return block, update, output, carried, alarms
+    carried = Impairments(gap, misled, absences, pattern, schedule, offsets, covariance, held)
+    return block, predicted, update, output, carried, alarms
 
 
 def _aligns(offsets: Offsets | None, like: Tensor) -> Tensor:
@@ -154,10 +173,10 @@ def _aligns(offsets: Offsets | None, like: Tensor) -> Tensor:
 
 
 def _restore(
-    block: Block, level: Level, output: Output, own: dict[str, Tensor], offsets: Offsets | None
+    block: Block, level: Level, variance: Tensor, own: dict[str, Tensor], offsets: Offsets | None
 ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-    """The channel, its error variance and the parameters: physical, and with the offsets."""
-    channel, variance = output.channel, output.variance * block.unit.square()
+    """The factor on the channel, its variance and the parameters: physical, with the offsets."""
+    variance = variance * block.unit.square()
     gain, parameters = block.unit * ~block.silent, dict(own)
     # Variances can be as small as 1e-48, so the noise's is in float64.
     assumed, extra = level.noise_std.double().square(), block.physical_interference()
@@ -167,7 +186,7 @@ def _restore(
             power_gain = offsets.power_gain()
             gain, variance, extra = gain * factor, variance * power_gain, extra * power_gain
             parameters |= {name: own[name] * power_gain for name in own.keys() & {"power"}}
-    return channel * gain, variance, parameters | {"noise_var": assumed + extra}
+    return gain, variance, parameters | {"noise_var": assumed + extra}
 
 
 def _as_rows(values: Tensor, level: Level, rows: torch.Size) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 from torch import Tensor
 
 from unfolded_bdd.frontend.arrays import Array
+from unfolded_bdd.frontend.clock import Clock
 from unfolded_bdd.frontend.level import Level
 from unfolded_bdd.frontend.observation.covariance import Covariance
 from unfolded_bdd.frontend.observation.hold import Held
@@ -44,6 +45,7 @@ class Impairments(NamedTuple):
 
     gap: Tensor  # [trial, 1, 1, 1]: blocks that were missing since the last observed one
     misled: Tensor  # the same shape; 1 if the tracker began by taking offsets for Doppler shifts
+    absences: Tensor  # [trial, 1, rx, 1]: observed blocks in a row that each antenna has lacked
     pattern: Pattern
     schedule: Schedule
     offsets: Offsets | None = None
@@ -62,6 +64,7 @@ class State(NamedTuple, Generic[Memory]):
     impairments: Impairments | None = None
     pilots: Pilots | None = None  # the last block's, for reuse if they repeat; never saved
     call: Call | None = None
+    clocks: tuple[Clock, ...] | None = None  # one per trial, once a block has had a time
 
 
 def map_fields(function: Callable[..., Array], *estimates: Estimate) -> Estimate:

@@ -85,7 +85,10 @@ def _parts_used(method: Method, known_noise: bool) -> tuple[bool, bool, bool]:
 def _impairments(method: Method, block: Block, old: Impairments | None) -> Impairments:
     """The parts that the `method` uses: those of `old`, or else blank ones."""
     zero = torch.zeros_like(block.unit)
-    old = old or Impairments(zero, zero, no_pattern(block.pilots, len(zero)), Schedule(zero, zero))
+    absences = zero.repeat(1, 1, block.received.shape[2], 1)
+    old = old or Impairments(
+        zero, zero, absences, no_pattern(block.pilots, len(zero)), Schedule(zero, zero)
+    )
     synchronises, watches, holds = _parts_used(method, block.known_noise)
     return old._replace(
         offsets=(old.offsets or no_offsets(block)) if synchronises else None,

@@ -2,26 +2,37 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from unfolded_bdd.errors import InputError, require, require_count
+from unfolded_bdd.errors import InputError, require, require_choice, require_count
+from unfolded_bdd.frontend.aligned import without_reported_offsets
 from unfolded_bdd.frontend.arrays import Array
-from unfolded_bdd.frontend.inputs import Inputs, check_inputs
+from unfolded_bdd.frontend.clock import check_times, tick_all
+from unfolded_bdd.frontend.inputs import Inputs, check_inputs, frozen_tones
 from unfolded_bdd.frontend.level import Level
 from unfolded_bdd.frontend.method import Method, OwnOptions
 from unfolded_bdd.frontend.pipeline import WARNINGS, Tracked, track_block
 from unfolded_bdd.frontend.records import Call, Estimate, Memory, State, map_fields
+from unfolded_bdd.frontend.smoother import Pass, smoothed
 from unfolded_bdd.frontend.start import ready_state
 from unfolded_bdd.numerics.trees import leaves, map_tensors
 
 MAX_AHEAD = 10_000  # blocks; every forecast has faded long before
 INEXACT = "gradients with respect to Y and P are approximate; detach them if you need none"
+NO_MEMORY = "it estimates each block on its own; use wideband, adaptive or unfolded"
+UNTIMED = "it ignores times, and takes the blocks as evenly spaced; wideband uses them"
+FROZEN = (
+    "the subcarriers {} (counting from 0) never change while the others do; if they are guard or "
+    "DC tones, leave them out or mark them as missing"
+)
 _CHUNK_ELEMENTS = 2**21  # of `Tracker.work` x trials, in one batch of a long input
+
+Progress = Callable[[int], object] | None
 
 
 class Tracker(Method[OwnOptions, Memory]):
@@ -58,9 +69,12 @@ class Tracker(Method[OwnOptions, Memory]):
         H: Array = None,
         subcarriers: Array = None,
         ahead: int = 0,
-        progress: Callable[[int], object] | None = None,
+        progress: Progress = None,
+        times: Array = None,
+        smooth: bool = False,
+        aligned: bool = False,
     ) -> Estimate:
-        """Track whole sequences, causally.
+        """Track whole sequences; causally, unless `smooth`.
 
         Args:
             Y: received pilots [trial, time, rx, pilot]; the trial axis is optional. Its precision
@@ -69,29 +83,34 @@ class Tracker(Method[OwnOptions, Memory]):
                 that Y is a noisy estimate of the channel itself.
             noise_var: variance of one complex noise sample: one value, one per trial or one per
                 block. A learning tracker estimates it when it is None.
-            missing: true for the blocks to predict through, whose Y and P are ignored.
+            missing: true for the blocks to predict through, whose Y and P are ignored. With all
+                of Y's axes up to rx, it marks single receive antennas.
             H: the true channel. Only `genie_kalman` reads it.
             subcarriers: the frequencies, in any unit. With them Y, H and the estimate have a
                 subcarrier axis after time; so may P, `noise_var` and `missing`.
             ahead: entry t is then the forecast of block t + ahead, from the blocks up to t.
             progress: is called with a number of blocks, over all trials, as they are done.
+            times: [time] or [trial, time]: when each block was sent, in any unit.
+            smooth: estimate each block from the whole sequence, the later blocks too.
+            aligned: leave out the phase, gain and timing offsets that synchronisation has found.
         """
-        given, batched = self.check(Y, P, noise_var, missing, H, True, subcarriers)
+        given, batched = self.check(Y, P, noise_var, missing, H, True, subcarriers, times)
         call = self._call(Y, given, batched, ahead)
-        trials, blocks = given.received.shape[:2]
-        chunk = max(1, _CHUNK_ELEMENTS // self.work(given))
+        self.check_smoothing(smooth, ahead)
+        if tones := frozen_tones(given):
+            self.warn_once(FROZEN.format(tones))
+        trials, chunk = len(given.received), max(1, _CHUNK_ELEMENTS // self.work(given))
         pieces = []
         for rows in torch.arange(trials).tensor_split(math.ceil(trials / chunk)):
             part = given if len(rows) == trials else given.trials(rows)
-            state, steps = None, []
-            for t in range(blocks):
-                estimate, state = self._advance(part.at(t), state, call)
-                steps.append(self._look_ahead(state, ahead)[-1] if ahead else estimate)
-                if progress is not None:
-                    progress(len(rows))
-            pieces.append(_in_sequence(steps))
+            run = (
+                self._smoothed(part, call, progress)
+                if smooth
+                else self._filtered(part, call, ahead, progress)
+            )
+            pieces.append(_in_sequence(run))
         whole = map_fields(lambda *parts: torch.cat(parts), *pieces) if pieces[1:] else pieces[0]
-        return _as_given(whole, call)
+        return _as_given(whole, call, 2, aligned)
 
     def step(
         self,
@@ -104,12 +123,15 @@ class Tracker(Method[OwnOptions, Memory]):
         H: Array = None,
         subcarriers: Array = None,
         ahead: int = 0,
+        times: Array = None,
+        aligned: bool = False,
     ) -> tuple[Estimate, State[Memory]]:
         """Track one block: `forward`'s arguments without the time axis. Pass the state back."""
-        given, batched = self.check(Y, P, noise_var, missing, H, False, subcarriers)
+        given, batched = self.check(Y, P, noise_var, missing, H, False, subcarriers, times)
         call = self._call(Y, given, batched, ahead)
-        estimate, state = self._advance(given, state, call)
-        return _as_given(self._look_ahead(state, ahead)[-1] if ahead else estimate, call), state
+        estimate, state, *_ = self._advance(given, state, call)
+        estimate = self._look_ahead(state, [None] * ahead)[-1] if ahead else estimate
+        return _as_given(estimate, call, 1, aligned), state
 
     def predict(self, state: State[Memory], n: int) -> Estimate:
         """Forecast the `n` blocks after the one that gave `state`, with a time axis of length `n`.
@@ -119,13 +141,51 @@ class Tracker(Method[OwnOptions, Memory]):
         self.check_horizon("n", n, least=1)
         require(isinstance(state, State), "predict takes the state that `step` returned, then n")
         assert state.call is not None
-        return _as_given(_in_sequence(self._look_ahead(state, n)), state.call)
+        return _as_given(_in_sequence(self._look_ahead(state, [None] * n)), state.call, 2)
 
     def check_horizon(self, name: str, blocks: int, least: int = 0) -> None:
         """Refuse a number of blocks ahead that is invalid, or that this method cannot forecast."""
         require_count(name, blocks, least, MAX_AHEAD)
         if blocks and self.no_forecast:
             raise InputError(f"{self.method} cannot forecast: {self.no_forecast}")
+
+    def check_smoothing(self, smooth: bool, ahead: int = 0) -> None:
+        """Refuse to smooth a forecast, or with a method that has no memory."""
+        require_choice("smooth", smooth, (True, False))
+        require(not (smooth and ahead), "smooth uses the later blocks, so it cannot go with ahead")
+        if smooth and self.no_forecast == NO_MEMORY:
+            raise InputError(f"{self.method} cannot smooth: {NO_MEMORY}")
+
+    def _filtered(
+        self, inputs: Inputs, call: Call, ahead: int, progress: Progress
+    ) -> list[Estimate]:
+        estimates = []
+        for t, (estimate, state, *_) in enumerate(self._run(inputs, call, progress)):
+            later = () if inputs.times is None else inputs.times[:, t + 1 :][:, :ahead].unbind(1)
+            times = [*later, *[None] * (ahead - len(later))]
+            estimates.append(self._look_ahead(state, times)[-1] if ahead else estimate)
+        return estimates
+
+    def _smoothed(self, inputs: Inputs, call: Call, progress: Progress) -> list[Estimate]:
+        forward = [Pass.of(tracked) for tracked in self._run(inputs, call, progress)]
+        backward = map(Pass.of, self._run(inputs, call, progress, backward=True))
+        observed = ~inputs.missing.view(*inputs.missing.shape[:2], -1).all(2)
+        pooled = (-2, -1) if self.per_subcarrier or inputs.subcarriers is None else (-3, -2)
+        return list(smoothed(forward, backward, observed, inputs.subcarriers, pooled))[::-1]
+
+    def _run(
+        self, inputs: Inputs, call: Call, progress: Progress, backward: bool = False
+    ) -> Iterator[Tracked]:
+        """Through the blocks of a sequence. Backward, time runs the other way."""
+        if backward and inputs.times is not None:
+            inputs = inputs._replace(times=-inputs.times)
+        (trials, blocks), state = inputs.received.shape[:2], None
+        for t in reversed(range(blocks)) if backward else range(blocks):
+            tracked = self._advance(inputs.at(t), state, call)
+            state = tracked.state
+            if progress is not None:
+                progress(trials)
+            yield tracked
 
     def _call(self, Y: Array, inputs: Inputs, batched: bool, ahead: int) -> Call:
         self.check_horizon("ahead", ahead)
@@ -134,15 +194,22 @@ class Tracker(Method[OwnOptions, Memory]):
         numpy, told = not isinstance(Y, Tensor), inputs.noise_std is not None
         return Call(batched, numpy, inputs.subcarriers, inputs.pilots.shape[-1], told)
 
-    def _advance(
-        self, inputs: Inputs, state: State[Memory] | None, call: Call
-    ) -> tuple[Estimate, State[Memory]]:
-        estimate, state, alarms, _ = self.run_block(inputs, state and self.fit_state(state, inputs))
+    def _advance(self, inputs: Inputs, state: State[Memory] | None, call: Call) -> Tracked:
+        state = state and self.fit_state(state, inputs)
+        times = None if inputs.times is None else inputs.times.tolist()
+        clocks, steps = tick_all(state.clocks if state else None, times)
+        if times or steps:
+            inputs = inputs._replace(
+                times=None,
+                interval=None if steps is None else inputs.received.real.new_tensor(steps),
+            )
+        tracked = self.run_block(inputs, state)
+        alarms = tracked.alarms
         assert alarms is not None
         for message, raised in zip(WARNINGS, zip(*alarms.tolist(), strict=True), strict=True):
             if any(raised):
                 self.warn_once(message)
-        return estimate, state._replace(call=call)
+        return tracked._replace(state=tracked.state._replace(call=call, clocks=clocks))
 
     def run_block(
         self, inputs: Inputs, state: State[Memory] | None, alone: bool = False
@@ -179,7 +246,8 @@ class Tracker(Method[OwnOptions, Memory]):
             self.warned.add(message)
             warnings.warn(f"{self.method}: {message}", RuntimeWarning, stacklevel=2)
 
-    def _look_ahead(self, state: State[Memory], blocks: int) -> list[Estimate]:
+    def _look_ahead(self, state: State[Memory], times: Sequence[Tensor | None]) -> list[Estimate]:
+        """A missing block for each of the `times`; None comes after the usual interval."""
         assert state.call is not None
         call, like, (rows, rx, tx) = state.call, state.level.scale, state.shape[:3]
         band = () if call.subcarriers is None else (call.band_size(),)
@@ -193,8 +261,8 @@ class Tracker(Method[OwnOptions, Memory]):
             call.subcarriers,
         )
         estimates = []
-        for _ in range(blocks):
-            estimate, state = self._advance(nothing, state, call)
+        for time in times:
+            estimate, state, *_ = self._advance(nothing._replace(times=time), state, call)
             estimates.append(estimate)
         return estimates
 
@@ -207,6 +275,7 @@ class Tracker(Method[OwnOptions, Memory]):
         H: Array,
         sequence: bool,
         subcarriers: Array = None,
+        times: Array = None,
     ) -> tuple[Inputs, bool]:
         """Validate a call's arguments; also say whether Y has a trial axis."""
         if noise_var is None and not self.learns:
@@ -215,7 +284,14 @@ class Tracker(Method[OwnOptions, Memory]):
             raise InputError(f"{self.method} needs the true channel H for its support")
         truth = H if self.needs_truth else None
         arrays = {"Y": Y, "P": P, "noise_var": noise_var, "missing": missing, "H": truth}
-        return check_inputs(arrays | {"subcarriers": subcarriers}, sequence, self.anchor.device)
+        arrays["subcarriers"] = subcarriers
+        inputs, batched = check_inputs(arrays, sequence, self.anchor.device)
+        if times is None:
+            return inputs, batched
+        checked = check_times(times, inputs.received.shape[: 1 + sequence])
+        if not self.timed:
+            self.warn_once(UNTIMED)
+        return inputs._replace(times=torch.from_numpy(checked) if self.timed else None), batched
 
     def fit_state(self, state: State[Memory], inputs: Inputs) -> State[Memory]:
         """The caller's state in the block's precision and on its device, if it fits the block."""
@@ -252,8 +328,16 @@ def _in_sequence(estimates: Sequence[Estimate]) -> Estimate:
     return map_fields(lambda *parts: torch.stack(parts, 1), *estimates)
 
 
-def _as_given(estimate: Estimate, call: Call) -> Estimate:
-    """In the caller's array type, and without the trial axis if the caller gave none."""
+def _as_given(estimate: Estimate, call: Call, lead: int, aligned: bool = False) -> Estimate:
+    """In the caller's array type, and without the trial axis if the caller gave none.
+
+    The estimate has `lead` axes before the subcarrier's.
+    """
+    if aligned is not False:
+        require_choice("aligned", aligned, (True, False))
+        estimate = (
+            without_reported_offsets(estimate, call.subcarriers, lead) if aligned else estimate
+        )
     if call.numpy:
         estimate = map_fields(lambda values: values.numpy(force=True), estimate)
     return estimate if call.batched else map_fields(lambda values: values[0], estimate)

@@ -97,8 +97,11 @@ def _check(names: Names, matrix: Names) -> Names:
     for name in names:
         require_choice("an axis name", name, _KNOWN)
     inner = [name for name in names if name in ("rx", "tx", "pilot")]
-    valid = sorted(inner) == sorted(matrix) and "time" in names and len(set(names)) == len(names)
-    require(valid, f"axes {list(names)} must name time, {matrix[0]} and {matrix[1]} once each")
+    valid = set(inner) <= set(matrix) and "time" in names and len(set(names)) == len(names)
+    require(
+        valid,
+        f"axes {list(names)} must name time, and may name {matrix[0]} and {matrix[1]}, once each",
+    )
     return names
 
 
@@ -164,6 +167,31 @@ def _agree(names: dict[str, Names], shapes: Mapping[str, tuple[int, ...]]) -> La
             if size != sizes.get(axis, 1) and not shared:
                 return None
     return Layout(names, sizes)
+
+
+def arrange_missing(name: str, array: np.ndarray, layout: Layout, matlab: bool) -> np.ndarray:
+    """As `arrange_per_block`; with a last axis for rx if it lacks only Y's axis of pilots."""
+    own = layout.names.get("Y", layout.names.get("H", ()))
+    names = tuple(axis for axis in own if axis in (*TRIAL_AXES, "time", "rx"))
+    if array.ndim == len(names) and "rx" in names and array.shape[names.index("rx")] > 1:
+        pairs = zip(names, array.shape, strict=True)
+        if all(n in (1, layout.sizes[axis]) for axis, n in pairs):
+            return layout.arrange(array, names, ("rx",))
+    return arrange_per_block(name, array, layout, matlab)
+
+
+def arrange_times(array: np.ndarray, layout: Layout) -> np.ndarray | None:
+    """To [trial, time], from one per block of all trials or of each; None if it is neither."""
+    own = layout.names.get("Y", layout.names.get("H", ()))
+    trials, values = math.prod(layout.sizes[axis] for axis in layout.trial_axes()), array.squeeze()
+    for names in (("time",), tuple(axis for axis in own if axis in ("trial", "time"))):
+        shape = tuple(layout.sizes[axis] for axis in names)
+        if values.shape == tuple(n for n in shape if n > 1):
+            arranged = layout.arrange(values.reshape(shape), names)
+            return np.broadcast_to(
+                arranged.reshape(len(arranged), -1), (trials, layout.sizes["time"])
+            )
+    return None
 
 
 def arrange_per_block(name: str, array: np.ndarray, layout: Layout, matlab: bool) -> np.ndarray:

@@ -8,7 +8,8 @@ from unfolded_bdd.errors import require, require_choice
 from unfolded_bdd.io.containers import Container
 from unfolded_bdd.io.formats.stored import Stored, complex_like, join_parts
 
-KEYS = ("Y", "P", "H", "noise_var", "missing", "subcarriers")
+KEYS = ("Y", "P", "H", "noise_var", "missing", "subcarriers", "times")
+_AXES = "subcarriers", "times"
 
 # What to take from a file: pilots if it has them and else channels; its channels alone; or its
 # noisy estimates of the channel, which come back as Y without P.
@@ -31,15 +32,16 @@ def find_arrays(container: Container, keys: Mapping[str, Any], content: Content)
             names[key] = _named(container, key, wanted)
     for key in ("H", "missing", "subcarriers") if content == "channels" else KEYS:
         if key not in names and (matches := _matches(container, key, _unclaimed(container, names))):
-            # Each run of a log may carry its own frequencies or gaps: those beside the rest count.
+            # Each run of a log may carry its own axes or gaps: those beside the rest count.
             groups = {PurePosixPath(name).parent for name in names.values()}
             beside = [name for name in matches if PurePosixPath(name).parent in groups]
-            if key == "subcarriers" or (key == "missing" and "Y" not in names):
-                matches = beside or matches[: 1 if key == "subcarriers" else None]
+            if key in _AXES or (key == "missing" and "Y" not in names):
+                matches = beside or matches[: 1 if key in _AXES else None]
             names[key] = _only(container, key, matches)
-    band = container.arrays.get(names.get("subcarriers", ""))
-    if band and band.problem and "numbers" in band.problem and keys.get("subcarriers") is None:
-        del names["subcarriers"]  # only a note
+    for key in _AXES:
+        axis = container.arrays.get(names.get(key, ""))
+        if axis and axis.problem and "numbers" in axis.problem and keys.get(key) is None:
+            del names[key]  # only a note
     return _complete(container, names, content)
 
 

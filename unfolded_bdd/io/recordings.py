@@ -1,6 +1,7 @@
 """Read a user's pilots or channels into the layout [trial, time, ...]."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +9,16 @@ import numpy as np
 
 from unfolded_bdd.errors import InputError, require
 from unfolded_bdd.frontend.inputs import check_frequencies
-from unfolded_bdd.io.axes import MATRIX_AXES, PARTS, Layout, arrange_per_block, find_layouts, orders
+from unfolded_bdd.io.axes import (
+    MATRIX_AXES,
+    PARTS,
+    Layout,
+    arrange_missing,
+    arrange_per_block,
+    arrange_times,
+    find_layouts,
+    orders,
+)
 from unfolded_bdd.io.containers import Container, open_container
 from unfolded_bdd.io.files import PathLike, require_size
 from unfolded_bdd.io.formats.stored import Stored, join_parts
@@ -26,6 +36,7 @@ class Recording(NamedTuple):
 
     arrays: dict[str, np.ndarray]
     trial_shape: tuple[int, ...]  # the axes that were folded into trials; () if there were none
+    banded: bool  # the file has several subcarriers, on their own axis or among the trials
 
 
 def read_recording(
@@ -63,9 +74,20 @@ def read_recording(
             if key in MATRIX_AXES:
                 role = _role(key, names)
                 arrays[key] = layout.arrange(array, layout.names[role], MATRIX_AXES[role])
+            elif key == "times":
+                if (times := arrange_times(array, layout)) is not None:
+                    arrays[key] = times
+                    continue
+                problem = f"{name} of shape {list(array.shape)} does not give each block's time"
+                require((keys or {}).get(key) is None, problem)
+                warnings.warn(f"{problem}, and is not used", RuntimeWarning, stacklevel=2)
             else:
-                arrays[key] = arrange_per_block(name, array, layout, container.matlab)
-    return Recording(_with_gaps(arrays, path, skip_nan), trial_shape)
+                per_antenna = key == "missing" and "Y" in names
+                arrange = arrange_missing if per_antenna else arrange_per_block
+                arrays[key] = arrange(name, array, layout, container.matlab)
+    return Recording(
+        _with_gaps(arrays, path, skip_nan), trial_shape, layout.sizes.get("subcarrier", 1) > 1
+    )
 
 
 def _with_gaps(
@@ -75,7 +97,8 @@ def _with_gaps(
     flags = arrays.get("missing", np.zeros((), bool))
     require(np.isin(flags, (0, 1)).all(), f"missing in {path} must hold only 1 and 0")
     missing, lead = flags != 0, "Y" if "Y" in arrays else "H"
-    broken = {key: ~np.isfinite(arrays[key]).all((-2, -1)) for key in "YH" if key in arrays}
+    inner = -1 if missing.ndim == arrays[lead].ndim - 1 else (-2, -1)  # it may have an rx axis
+    broken = {key: ~np.isfinite(arrays[key]).all(inner) for key in "YH" if key in arrays}
     if skip_nan:
         missing = missing | broken[lead]
     for key, blocks in broken.items():

@@ -52,6 +52,7 @@ def _from_version_2(content: Stored) -> Stored:
             "misled": _single(synchroniser["began"]) * (level["blocks"].amax(1, True) < SETTLED)
             if synchroniser
             else zero,
+            "absences": zero.repeat(1, 1, rx, 1),
             "pilot_pattern": _pattern(watch, zero, tx),
             "schedule": {"residual_power": zero, "clean_blocks": zero},
             "offsets": synchroniser and _offsets(synchroniser, unit),
@@ -59,7 +60,8 @@ def _from_version_2(content: Stored) -> Stored:
             "sample_and_hold": held and _held(held, unit),
         }
     call = call | {"known_noise": call["told"]}
-    return content | {"level": level, "memory": memory, "call": call, "impairments": impairments}
+    parts = {"level": level, "memory": memory, "call": call, "impairments": impairments}
+    return content | parts | {"clocks": None}
 
 
 def _wideband(memory: Stored, blocks: Tensor) -> Stored:
@@ -67,6 +69,7 @@ def _wideband(memory: Stored, blocks: Tensor) -> Stored:
     own, (trials, delays) = memory["filter"], memory["filter"]["offsets"].shape
     own = own | {
         "averages": own["averages"] | {"nulled_error": 0 * blocks},
+        "ages": torch.arange(own["window"]["precision"].shape[2]).to(blocks).repeat(trials, 1),
         "first_delay": blocks.new_full((trials, 1), -(delays // 8)),
     }
     group = {"trials": tuple(range(trials)), "resolution": {"width": 1.0, "users": 1}}

@@ -4,7 +4,7 @@ Each record has a table from a stored name to its field. Renaming a field change
 alone. A field that no table lists is not saved.
 """
 
-from unfolded_bdd.frontend import block, level, pilots, records
+from unfolded_bdd.frontend import block, clock, level, pilots, records
 from unfolded_bdd.frontend.observation import (
     covariance,
     floor,
@@ -33,10 +33,11 @@ STORED_NAMES: dict[type, dict[str, str]] = {
     record: _table(names)
     for record, names in {
         records.Call: "batched numpy subcarriers pilots known_noise",
+        clock.Clock: "last_time=last usual_interval=usual intervals",
         level.Level: "scale power noise_std blocks fingerprint noise_age",
         # The observation model.
-        records.Impairments: "gap misled pilot_pattern=pattern schedule offsets noise=covariance "
-        "sample_and_hold=held",
+        records.Impairments: "gap misled absences pilot_pattern=pattern schedule offsets "
+        "noise=covariance sample_and_hold=held",
         pilots.Pattern: "last_pilot=last disjoint_share=disjoint changes",
         schedule.Schedule: "residual_power=residual clean_blocks=clean",
         offsets.Offsets: "phase_delay_gain=values quarter_turns=turns turn_rate usual_gain jitter",
@@ -67,7 +68,7 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         tracker.WidebandMemory: "frequencies groups",
         groups.Group: "trials resolution blocks sounded_tones=kept filter past",
         resolution.Resolution: "width users",
-        memory.Memory: "atoms averages beams first_delay=first offsets conditions window",
+        memory.Memory: "atoms averages beams first_delay=first offsets conditions window ages",
         dynamics.Atoms: "amplitudes energy recent power drift",
         memory.Averages: "innovation powers backlog hidden nulled_error=nulled",
         memory.Beams: "vectors sums samples",

@@ -6,6 +6,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 from torch import Tensor
 
 from unfolded_bdd.errors import require, require_choice
+from unfolded_bdd.frontend.clock import Clock
 from unfolded_bdd.frontend.level import Level
 from unfolded_bdd.frontend.records import Call, Impairments, State
 from unfolded_bdd.io.archives import read_archive, write_archive
@@ -16,7 +17,7 @@ from unfolded_bdd.trackers.registry import METHODS
 from unfolded_bdd.trackers.wideband.groups import Group
 
 STATE_VERSION = 3
-_PARTS = "method", "shape", "started", "level", "memory", "impairments", "call"
+_PARTS = "method", "shape", "started", "level", "memory", "impairments", "call", "clocks"
 
 
 def save_state(path: PathLike, state: State) -> None:
@@ -65,6 +66,7 @@ def load_state(path: PathLike) -> State:
             rebuild(METHODS[method].memory, content["memory"], shape[0]),
             rebuild(Impairments | None, content["impairments"], trials),
             call=call,
+            clocks=rebuild(tuple[Clock, ...] | None, content["clocks"], 0),
         )
 
 

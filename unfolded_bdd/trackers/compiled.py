@@ -58,6 +58,7 @@ class Compiled:
             received.dtype,
             received.device,
             known_noise,
+            inputs.absent is None,
             inputs.subcarriers,
         )
         graph = self.graphs.get(kind)

@@ -1,6 +1,7 @@
 """`em_vamp`: each block on its own, with a learned Bernoulli-Gaussian prior."""
 
-from unfolded_bdd.frontend.narrowband import NO_MEMORY, BeamBlock, BeamUpdate
+from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate
+from unfolded_bdd.frontend.tracker import NO_MEMORY
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.trackers.options import IterationOptions
 from unfolded_bdd.trackers.stack import VampTracker, measurement_of, report

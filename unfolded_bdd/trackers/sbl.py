@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from unfolded_bdd.frontend.narrowband import NO_MEMORY, BeamBlock, BeamUpdate, NarrowbandTracker
+from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate, NarrowbandTracker
+from unfolded_bdd.frontend.tracker import NO_MEMORY
 from unfolded_bdd.inference import gaussian
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.inference.bdd.solver import settled

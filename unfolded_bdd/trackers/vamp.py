@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from unfolded_bdd.frontend.narrowband import NO_MEMORY, BeamBlock, BeamUpdate
+from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate
+from unfolded_bdd.frontend.tracker import NO_MEMORY
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.inference.bdd.mixture import SparseParameters, steady_state
 from unfolded_bdd.trackers.options import IterationOptions

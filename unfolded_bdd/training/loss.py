@@ -57,7 +57,7 @@ def window_losses(
         unit = torch.where(seen, unit, 1)
         errors, ratios, variances, noises = [], [], [], []
         for target, t in zip(truth.unbind(1), blocks.tolist(), strict=True):
-            estimate, state, _, earlier = tracker.run_block(inputs.at(t), state, alone=True)
+            estimate, state, _, earlier, _ = tracker.run_block(inputs.at(t), state, alone=True)
             means = torch.stack([*earlier, estimate.channel]).flatten(2)
             error = abs2((means - target) / unit).mean(-1, keepdim=True)
             size = abs2(target / unit).mean(-1, keepdim=True)

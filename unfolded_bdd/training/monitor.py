@@ -105,7 +105,7 @@ def _layer_errors(tracker: Tracker, batch: Batch) -> list[float]:
     state, blocks = None, []
     tracker.train()  # only then does it hand out each layer's estimate
     for t in range(batch.Y.shape[1]):
-        estimate, state, _, early = tracker.run_block(inputs.at(t), state, alone=True)
+        estimate, state, _, early, _ = tracker.run_block(inputs.at(t), state, alone=True)
         blocks.append(torch.stack([*early, estimate.channel]))
     tracker.eval()
     layers = torch.stack(blocks, 2)

@@ -19,13 +19,14 @@ from unfolded_bdd.numerics.trees import surely
 # A cycle is tested on its oldest directions. These are the mean errors over all directions, over
 # that on the oldest: of what motion adds, which grows with the square of the age, and in all.
 _MEAN_MOTION, _MEAN_ERROR = 0.3, 0.75
+_GROWTH = 1.5  # exponent of a prediction's error on the blocks ahead: 1 for drift, and 2 for motion
 
 
 class Output(NamedTuple):
     """An estimate in the tracker's unit."""
 
     channel: Tensor  # [trial, subcarrier, rx, tx]
-    variance: Tensor  # [trial, subcarrier or 1, 1, tx or 1], of an entry
+    variance: Tensor  # [trial, subcarrier or 1, rx or 1, tx or 1], of an entry
 
 
 def with_held(
@@ -114,6 +115,16 @@ def with_hidden_floor(own: Output, block: Block, covered: Tensor) -> Output:
     floor = block.all_noise() * tx / count
     weak = floor < DIFFUSE * abs2(own.channel.detach()).mean((1, 2, 3), keepdim=True)
     return own._replace(variance=own.variance + floor / 2 * (hidden & weak))
+
+
+def with_absent(own: Output, block: Block, expected: Tensor, absences: Tensor) -> Output:
+    """An absent antenna is little better than predicted. The others show by how much that errs."""
+    if block.absent is None:
+        return own
+    residual = block.power_of(block.received.detach() - expected) / block.antenna_share()
+    error = (residual - block.all_noise()).maximum(own.variance) * absences**_GROWTH
+    error = error.minimum(abs2(own.channel.detach()).mean((1, 2, 3), keepdim=True) + residual)
+    return own._replace(variance=torch.where(block.absent, error, own.variance))
 
 
 def _mix(first: Tensor, second: Tensor, weight: Tensor) -> Tensor:

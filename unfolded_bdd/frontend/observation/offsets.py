@@ -23,7 +23,7 @@ from unfolded_bdd.numerics.running import newest_weight
 from unfolded_bdd.numerics.trees import surely, update
 
 _BLIND = 2  # the error variance of a random phase, as a squared chord
-_QUARTER, _DB_PER_NEPER = math.pi / 2, 20 / math.log(10)
+_QUARTER, DB_PER_NEPER = math.pi / 2, 20 / math.log(10)
 _MOST_CHAINS = 8  # cards whose chains turn have few; a larger array counts as one chain
 _FEWEST_SAMPLES = 4  # fewer have no shape, so nothing tells an offset from fading
 _RAREST_TURN = 0.01  # per block and chain
@@ -48,8 +48,7 @@ class Offsets(NamedTuple):
         if surely(self.values == 0) and surely(self.turns == 0):
             return None
         phase, delay, gain = self.values.split(1, 1)
-        angles = (phase - _search(block).slopes * delay)[..., None] + _QUARTER * self.turns[:, None]
-        return (phasor(angles) * gain.exp()[..., None])[..., None]
+        return offset_factor(phase, _search(block).slopes * delay, gain, self.turns)
 
     def anew(self) -> "Offsets":
         """For a tracker that starts again: the next block is the reference for those after it."""
@@ -63,11 +62,20 @@ class Offsets(NamedTuple):
     def reported(self, block: Block) -> dict[str, Tensor]:
         """As `parameters`, each [trial, 1, 1, 1]."""
         phase, delay, gain = self.values[..., None, None].split(1, 1)
-        named = {"phase_offset": phase, "gain_offset_db": _DB_PER_NEPER * gain}
+        named = {"phase_offset": phase, "gain_offset_db": DB_PER_NEPER * gain}
         if len(block.subcarriers) > 1:
             named["timing_offset"] = delay / _search(block).spacing
         chains = self.turns[..., None, None].split(1, 1) if self.turns.shape[1] > 1 else ()
         return named | {f"quarter_turns_{chain}": turns for chain, turns in enumerate(chains)}
+
+
+def offset_factor(phase: Tensor, ramp: Tensor, gain: Tensor, turns: Tensor) -> Tensor:
+    """G [n, subcarrier, chain, 1], from the timing's `ramp` [n, subcarrier] in radians.
+
+    `phase` and `gain` are [n, 1], and `turns` is [n, chain].
+    """
+    angles = (phase - ramp)[..., None] + _QUARTER * turns[:, None]
+    return (phasor(angles) * gain.exp()[..., None])[..., None]
 
 
 def no_offsets(block: Block) -> Offsets:

@@ -12,7 +12,7 @@ class Past(NamedTuple):
     """Newest first. Missing blocks take no place, and a place without a block has no noise."""
 
     blocks: tuple[Tensor, ...]  # separate tensors, so that a new block copies no old one
-    ages: Tensor  # [trial, place], in blocks before the newest
+    ages: Tensor  # [trial, place], in usual intervals before the newest
     noise: Tensor  # [trial, place]: the error variance of an entry
     estimated: Tensor  # [trial, place]: 1 for an estimate, 0 for a measurement with white noise
 
@@ -32,10 +32,10 @@ def with_places(past: Past | None, places: int, like: Tensor) -> Past:
     return Past(blocks, *(torch.nn.functional.pad(x, (0, extra)) for x in past[1:]))
 
 
-def remember(past: Past, block: Tensor, noise: Tensor, estimated: Tensor, gap: Tensor) -> Past:
-    """Add a `block` that follows `gap` missing ones, unless its `noise` [trial, 1] is 0."""
+def remember(past: Past, block: Tensor, noise: Tensor, estimated: Tensor, elapsed: Tensor) -> Past:
+    """Add a `block` that comes `elapsed` after the newest, unless its `noise` [trial, 1] is 0."""
     observed = noise > 0
-    pairs = (0 * gap, past.ages + gap + 1), (noise, past.noise), (estimated, past.estimated)
+    pairs = (0 * elapsed, past.ages + elapsed), (noise, past.noise), (estimated, past.estimated)
     pushed = Past(
         (block, *past.blocks[:-1]), *(torch.cat([new, old[:, :-1]], 1) for new, old in pairs)
     )

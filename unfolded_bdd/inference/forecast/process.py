@@ -15,13 +15,17 @@ _LOADING = 2e-5  # of a cell's power: keeps the covariance invertible in single 
 class Times:
     """When the blocks were observed: `ages` [trial, place], where `present`.
 
-    Time is counted in their greatest common step. Blocks that are sounded only every so often then
+    Time is counted in their greatest common step, if they have one.
+    Blocks that are sounded only every so often then
     get the slowest of the Doppler shifts that they cannot tell apart.
     """
 
     def __init__(self, ages: Tensor, present: Tensor) -> None:
         self.present = present
-        self.step = reduce(torch.gcd, (ages * present).long().unbind(1)).clamp_min(1)[:, None]
+        whole = ((ages * present) % 1 == 0).all(1)
+        self.step = (reduce(torch.gcd, (ages * present).long().unbind(1)) * whole).clamp_min(1)[
+            :, None
+        ]
         self.ages = ages / self.step
         self._pairs = present[:, None, :, None] & present[:, None, None, :]
         waves = _waves(self.ages[:, None] - self.ages[:, :, None]) * self._pairs

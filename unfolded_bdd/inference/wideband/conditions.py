@@ -30,6 +30,11 @@ class Link(NamedTuple):
     blocks: Tensor  # observed before this one
     level: Tensor  # the channel's mean power
     told: bool  # the noise variance is the caller's, and not an estimate
+    interval: Tensor | None = None  # since the last block, over the usual; None is 1
+
+    def elapsed(self) -> Tensor | float:
+        """The `interval`, or 1."""
+        return 1.0 if self.interval is None else self.interval
 
 
 class Sounding(NamedTuple):
@@ -50,7 +55,7 @@ class Conditions(NamedTuple):
     omitted: Tensor  # the share of the transmit antennas that it left out
     unseen: Tensor  # the share that the whole window left out
     sounding: Tensor  # [trial, n], for `summary`
-    gap: Tensor  # blocks that were missing since
+    gap: Tensor  # the time since, to the last missing block, in usual intervals
 
     def summary(self, blocks: Tensor, observed: Tensor) -> Tensor:
         """[trial, SUMMARY], after `blocks` observed ones."""

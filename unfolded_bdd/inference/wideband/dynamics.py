@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_bdd.inference.wideband.conditions import LONGEST_GAP, SUMMARY, Conditions
+from unfolded_bdd.inference.wideband.conditions import LONGEST_GAP, SUMMARY, Conditions, Link
 from unfolded_bdd.inference.wideband.maps import (
     BEAM,
     COPY,
@@ -25,6 +25,7 @@ HIDDEN = 8  # numbers that each cell carries from block to block, one per unit o
 _UNTRAINED_KEEP, _KEEP_GAIN, _RENEWAL = 2.5, 3, 0.1
 _LEAST_RENEWAL = 0.003  # of the noise, so that an empty atom can wake up
 _UNTRAINED_HASTE = 3.0  # nepers of prior that the fastest shift loses if few antennas are sounded
+_SHORTEST = 0.05  # interval, over the usual, by which atoms are renewed even if none has passed
 _LOUDEST = 10  # times the channel's power in all atoms together; more is an unstable fit
 _FADE = 20  # blocks past the longest trained gap, over which the forecast falls to 1/e in power
 _REACH = 0.6  # of a grid step: how far a Doppler shift may move
@@ -43,10 +44,11 @@ class Atoms(NamedTuple):
     drift: Tensor  # [trial, delay, shift, 1, 1]: radians per block off the even grid
 
     def angles(self) -> Tensor:
-        """Radians per block."""
+        """Radians per usual interval, within about half a turn either way."""
         count = self.drift.shape[DOPPLER]
-        even = torch.arange(count, dtype=self.drift.dtype, device=self.drift.device)
-        return self.drift + (2 * math.pi / count) * even[:, None, None]
+        even = torch.fft.fftfreq(count, dtype=self.drift.dtype, device=self.drift.device)
+        angles: Tensor = self.drift + 2 * math.pi * even[:, None, None]
+        return angles
 
 
 class Forecast(NamedTuple):
@@ -65,9 +67,9 @@ class Dynamics(nn.Module):
         self.haste = nn.Parameter(torch.tensor(_UNTRAINED_HASTE))
 
     def forward(
-        self, atoms: Atoms, hidden: Tensor, conditions: Conditions, summary: Tensor, level: Tensor
+        self, atoms: Atoms, hidden: Tensor, conditions: Conditions, summary: Tensor, link: Link
     ) -> Forecast:
-        """Step one block ahead. `level` is the channel's mean power."""
+        """Step to the next block."""
         information = conditions.information
         energy, recent, power = (information * x for x in (atoms.energy, atoms.recent, atoms.power))
         angles = atoms.angles()
@@ -79,7 +81,7 @@ class Dynamics(nn.Module):
         ).unbind(1)
 
         total = atoms.energy.detach().sum((DELAY, DOPPLER, BEAM), keepdim=True)
-        excess = total / (_LOUDEST * level * energy.shape[BEAM])
+        excess = total / (_LOUDEST * link.level * energy.shape[BEAM])
         cut = excess.clamp_min(1).rsqrt() * (_overdue(conditions.gap) / -(_FADE**2)).exp()
         keep = (_KEEP_GAIN * keep).add_(_UNTRAINED_KEEP).sigmoid_() * cut
         renewal = (recent + power).add_(_LEAST_RENEWAL / _RENEWAL).mul_(_RENEWAL / information)
@@ -88,6 +90,9 @@ class Dynamics(nn.Module):
         if conditions.omitted.any():
             speed = (angles / 2).sin().abs()
             renewal = renewal * (-self.haste.to(speed) * conditions.omitted**2 * speed).exp()
+        if (interval := link.interval) is not None:
+            keep, angles = keep**interval, angles * interval
+            renewal = renewal * interval.clamp(_SHORTEST, LONGEST_GAP)
         return Forecast(atoms.amplitudes * (keep * phasor(angles)), renewal * factor(widen))
 
 
@@ -101,7 +106,12 @@ def _overdue(gap: Tensor) -> Tensor:
 
 
 def learn(
-    atoms: Atoms, forecast: Forecast, amplitudes: Tensor, weights: Tensor, information: Tensor
+    atoms: Atoms,
+    forecast: Forecast,
+    amplitudes: Tensor,
+    weights: Tensor,
+    information: Tensor,
+    interval: Tensor | None,
 ) -> Atoms:
     """Take the new `amplitudes`, with `weights` [trial, 2, 1, 1, 1] in the running means.
 
@@ -111,6 +121,8 @@ def learn(
     before, after = (x.detach().flatten(COPY) for x in (forecast.mean, amplitudes))
     turn = torch.linalg.vecdot(before, after)[..., None, None]
     error = turn.imag / (turn.abs() + _INERTIA * amplitudes.shape[COPY] / information)
+    if interval is not None:  # a short one says little, and a long one may have lost whole turns
+        error = error * 2 * interval / (1 + interval.square())
     reach = _REACH * 2 * math.pi / amplitudes.shape[DOPPLER]
     fast, slow = weights.split(1, 1)
     drift = torch.where(slow > 0, _RETURN * atoms.drift + _PULL * error, atoms.drift)

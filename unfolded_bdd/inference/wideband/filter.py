@@ -99,7 +99,7 @@ class WidebandFilter(nn.Module):
 
     def begin(self, block: Window, sounding: Sounding, link: Link, shifts: int) -> Memory:
         """No paths and no past, with the first `block`'s conditions, beams and delay window."""
-        grid, allowed, tones, layout, _, level, _ = link
+        grid, allowed, tones, layout, _, level, *_ = link
         first = level.new_full((len(level), 1), usual_first(grid, allowed))
         block, observed = _limited(block, sounding, link)[0], sounding.observed
         cells = grid.placed(first, 0 * first).on(tones).to_delays(block.matched.detach())
@@ -111,7 +111,7 @@ class WidebandFilter(nn.Module):
 
     def predict(self, memory: Memory, observed: Tensor, link: Link) -> AtomPrior:
         """Step the atoms one block ahead, under the last observed block's conditions."""
-        grid, allowed, tones, layout, blocks, level, _ = link
+        grid, allowed, tones, layout, blocks, *_ = link
         if (due := is_due(blocks, observed)).any():
             powers = memory.averages.powers.detach()
             first = place(memory.first, powers, grid, allowed, layout.users)
@@ -120,7 +120,7 @@ class WidebandFilter(nn.Module):
             memory = with_new_beams(memory, due, layout)
         conditions, band = memory.conditions, grid.placed(memory.first, memory.offsets)
         summary = conditions.summary(blocks, observed)
-        forecast = self.dynamics(memory.atoms, memory.averages.hidden, conditions, summary, level)
+        forecast = self.dynamics(memory.atoms, memory.averages.hidden, conditions, summary, link)
         cells = Forecast(*(x.sum(DOPPLER, keepdim=True) for x in forecast))
         basis, transform = Basis.of(memory.beams.vectors), band.on(tones)
         channel = transform.to_subcarriers(cells.mean)
@@ -135,7 +135,7 @@ class WidebandFilter(nn.Module):
         nulls: Tensor | None,
     ) -> Filtered:
         """Condition the prediction on one block, whose noise has this `Likelihood.nulls`."""
-        _, _, tones, layout, blocks, level, told = link
+        _, _, tones, layout, blocks, level, told, interval = link
         memory, band, grid, basis, forecast, (expected, renewal), channel = predicted
         block, boost = _limited(block, sounding, link)
         memory = _admit(memory, block, sounding, link)
@@ -176,16 +176,18 @@ class WidebandFilter(nn.Module):
         completed = complete(self.remainder, estimate, channel, gradient, fitted, seen)
 
         # Learn.
-        atoms = dynamics.learn(memory.atoms, forecast, amplitudes, weights[0], information)
+        atoms = dynamics.learn(
+            memory.atoms, forecast, amplitudes, weights[0], information, interval
+        )
         averages = averages.after(mean, prior, scene.innovation, message, weights[1])
         with torch.no_grad():
             beams = observe(memory.beams, channel, gradient, block.precision, layout)
             offsets = grid.refine(memory.offsets, estimate, gradient, information)
             if replay is not None:
                 offsets = choose(partial, replay.refine(memory.offsets, amplitudes), offsets)
-        gap = (conditions.gap + 1) * ~observed
+        gap = (conditions.gap + link.elapsed()) * ~observed
         conditions = conditions._replace(gap=gap)
-        memory = Memory(atoms, averages, beams, memory.first, offsets, conditions, memory.window)
+        memory = Memory(atoms, averages, beams, memory.first, offsets, conditions, *memory[-2:])
 
         # Assess.
         doubt = calibration * (cells.variance * unfitted).detach()
@@ -226,7 +228,7 @@ class WidebandFilter(nn.Module):
             return amplitudes, cells, None
         window = memory.window.weighted(self.log_weights.to(split).exp()[:, None, None])
         likelihood = Likelihood(window, block.basis, block.layout, block.nulls)
-        replay = Replay(likelihood, grid, tones, memory.atoms.angles())
+        replay = Replay(likelihood, grid, tones, memory.atoms.angles(), memory.ages)
         prior = Forecast(mean, split * cells.variance)
         change, score = amplitudes - mean, replay.score(amplitudes)
         for layer in self.atom_layers:
@@ -258,4 +260,6 @@ def _admit(memory: Memory, block: Window, sounding: Sounding, link: Link) -> Mem
     """Put the block in the window, and take its conditions if it is observed."""
     window, last = push(memory.window, block), memory.conditions
     newest = conditions_of(block, window, sounding, link, memory.first, last.gap)
-    return memory._replace(window=window, conditions=update(sounding.observed, newest, last))
+    older = (memory.ages[:, :-1, None, None, None] + link.elapsed()).flatten(1)
+    ages, conditions = nn.functional.pad(older, (1, 0)), update(sounding.observed, newest, last)
+    return memory._replace(window=window, ages=ages, conditions=conditions)

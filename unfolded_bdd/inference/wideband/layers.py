@@ -131,12 +131,16 @@ class Replay:
     """The likelihood of the atoms, given a whole window of blocks."""
 
     def __init__(
-        self, window: Likelihood, grid: DelayTransform, tones: Tensor | None, angles: Tensor
+        self,
+        window: Likelihood,
+        grid: DelayTransform,
+        tones: Tensor | None,
+        angles: Tensor,
+        ages: Tensor,
     ) -> None:
         self.window, self.grid = window, grid
         precision = window.window.precision
-        ages = torch.arange(precision.shape[2], dtype=angles.dtype, device=angles.device)
-        self.phases = phasor(-ages[:, None] * angles[:, :, None, :, 0, 0])
+        self.phases = phasor(-ages[:, None, :, None] * angles[:, :, None, :, 0, 0])
         self.information = precision.sum((1, 2), keepdim=True)
         self.overlaps = overlaps_of(grid.grid, tones, precision.detach(), angles.shape[DOPPLER])
         # The periodogram owes nothing to earlier fits, so it can lead one away from a wrong alias.

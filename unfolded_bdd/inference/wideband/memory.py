@@ -69,6 +69,7 @@ class Memory(NamedTuple):
     offsets: Tensor  # see `DelayGrid.placed`
     conditions: Conditions
     window: Window
+    ages: Tensor  # [trial, block]: of the window's blocks, in usual intervals
 
 
 def blank_memory(
@@ -90,6 +91,7 @@ def blank_memory(
         cell.new_zeros(trials, delays),
         conditions,
         window,
+        torch.arange(blocks, dtype=cell.dtype, device=cell.device).repeat(trials, 1),
     )
 
 

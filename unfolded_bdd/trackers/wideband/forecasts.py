@@ -43,9 +43,9 @@ def outlook_of(forecaster: Forecaster, past: Past, grid: DelayGrid, layout: Layo
 
 @torch.no_grad()
 def with_block(
-    past: Past | None, places: int, block: Window, link: Link, filtered: Filtered, gap: Tensor
+    past: Past | None, places: int, block: Window, link: Link, filtered: Filtered, elapsed: Tensor
 ) -> Past:
-    """Add a block that follows `gap` missing ones.
+    """Add a block that comes `elapsed` usual intervals after the last observed one.
 
     It is kept as measured, since that noise is white; or else as estimated, if that leaves gaps.
     """
@@ -57,7 +57,7 @@ def with_block(
         own = 1 / torch.where(block.precision > 0, block.precision, 1)
         as_measured = scaled(block.matched, own), own.mean(1, keepdim=True)
         values, noise = update(~estimated, as_measured, (values, noise))
-    single = (x.flatten(1) for x in (noise * block.observed(), estimated.to(noise.dtype), gap))
+    single = (x.flatten(1) for x in (noise * block.observed(), estimated.to(noise.dtype), elapsed))
     return remember(with_places(past, places, values.flatten(2)), values.flatten(2), *single)
 
 

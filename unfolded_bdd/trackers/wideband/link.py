@@ -48,7 +48,9 @@ def link_of(block: Block, options: WidebandOptions, tracked: Resolution, kept: T
     )
     allowed = Range.of(options.delay_range, band_of(block.subcarriers))
     tones, level = None if kept.all() else kept.nonzero()[:, 0], to_rows(power[..., None], users)
-    return Link(grid, allowed, tones, layout, torch.zeros_like(level), level, block.known_noise)
+    interval = None if block.interval is None else to_rows(block.interval, users).view(level.shape)
+    blocks = torch.zeros_like(level)
+    return Link(grid, allowed, tones, layout, blocks, level, block.known_noise, interval)
 
 
 def continued(link: Link, memory: Memory, blocks: Tensor) -> Link:
@@ -93,3 +95,13 @@ def sounding_of(block: Block, found: list[Resolution], tracked: Resolution) -> S
     ]
     resolved, apart = to_rows(share.new_tensor(rows), users).T[..., None, None, None, None]
     return Sounding(resolved, covered, share, share > 0, (share > 0) & (apart * share < 1))
+
+
+def nulls_of(block: Block) -> Tensor | None:
+    """The `Likelihood.nulls`: interferers, and antennas that the whole block lacks."""
+    nulls = None if block.interference is None else block.interference.active_nulls()
+    if block.absent is None:
+        return nulls
+    absent = (block.absent | ~block.present).all(1) & block.observed[:, 0]  # [trial, rx, 1]
+    own = torch.diag_embed(absent[..., 0].to(block.received.dtype))[..., absent.any(0)[:, 0]]
+    return own if nulls is None else torch.cat([nulls * ~absent, own], 2)

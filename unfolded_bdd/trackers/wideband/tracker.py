@@ -33,6 +33,7 @@ from unfolded_bdd.trackers.wideband.link import (
     continued,
     link_of,
     measured,
+    nulls_of,
     resolutions,
     sounding_of,
 )
@@ -60,7 +61,7 @@ class _Predicted(NamedTuple):
 class Wideband(Tracker[WidebandOptions, WidebandMemory]):
     """Runs each group's filter, and the forecaster for missing blocks."""
 
-    corrects_noise = holds = whitens = True
+    corrects_noise = holds = whitens = timed = True
 
     def __init__(self, options: WidebandOptions) -> None:
         super().__init__(options)
@@ -146,12 +147,11 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         """One group's new memory, and its part of the `Update`."""
         group, link, sounding, prior = predicted
         window, users, observed = measured(block, link), link.layout.users, sounding.observed
-        nulls = None if block.interference is None else block.interference.active_nulls()
-        filtered = self.filter(window, sounding, prior, link, nulls)
+        filtered = self.filter(window, sounding, prior, link, nulls_of(block))
         past, fitted = group.past, None
         if self.forecaster is not None:
-            gap = group.filter.conditions.gap
-            past = forecasts.with_block(past, self.options.history, window, link, filtered, gap)
+            elapsed, places = group.filter.conditions.gap + link.elapsed(), self.options.history
+            past = forecasts.with_block(past, places, window, link, filtered, elapsed)
             if not (self.training or surely(observed)):  # the atoms must learn to cross a gap too
                 filtered, fitted = forecasts.with_forecast(
                     self.forecaster, past, group.fitted, ~observed, link, filtered
