@@ -178,6 +178,13 @@ def test_an_absent_antenna_is_filled_in_and_spoils_no_other(method, gain_db, noi
     assert next(others) < next(others) + 0.7
 
 
+def test_missing_may_have_the_rx_axis_of_a_single_antenna(rng):
+    Y, missing = rays(rng, np.arange(4), 0.1)[None, :, :, :1], rng.random((1, 4, 24)) < 0.2
+    tracker = load_tracker("wideband")
+    first, second = (tracker(Y, missing=x, subcarriers=BAND) for x in (missing, missing[..., None]))
+    assert relative(first.channel, second.channel) == 0
+
+
 def test_files_bring_times_absent_antennas_and_axes_of_length_one(command, refusal, rng):
     times = np.cumsum(rng.uniform(0.5, 1.5, 9))
     Y, missing = rays(rng, times, 0.1), (rng.random((9, 1, 3)) < 0.2).repeat(24, 1)

@@ -11,10 +11,11 @@ search_trials: 1
 score_from: 20
 trackers:
   despreading:
-    search: {cycles: [1, 2, 4], delay: [0, 0.04, 0.1]}
+    search: {cycles: [1, 2, 4, 8, 16], delay: [0, 0.01, 0.02, 0.04, 0.1]}
   delay_window:
     search:
-      delays: [[-0.02, 0.15], [-0.02, 0.3], [-0.03, 0.5], [-0.05, 0.7], [-0.1, 0.9]]
+      delays:  # in the width that the pilots resolve
+        [[-0.005, 0.04], [-0.01, 0.08], [-0.02, 0.15], [-0.02, 0.3], [-0.03, 0.5], [-0.05, 0.7], [-0.1, 0.9]]
   wiener: {every: 7}  # it takes seconds a block
 data:
   blocks: 40

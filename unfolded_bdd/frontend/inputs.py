@@ -124,7 +124,9 @@ def check_inputs(
 def _missing(value: Array, lead: torch.Size, rx: int, wideband: bool, batched: bool) -> Tensor:
     """[*lead, rx or 1]. It is per antenna if it has all the axes that the caller gave Y but one."""
     array, shape = real_numbers("missing", value), torch.Size([*lead, rx])
-    per_antenna = array.ndim in (len(shape), len(shape) - (not batched)) and array.shape[-1] > 1
+    per_antenna = array.ndim == len(shape) or (
+        not batched and array.ndim == len(lead) and array.shape[-1] > 1
+    )
     if per_antenna and fits(array, shape) and not fits(array, lead):
         flags = np.broadcast_to(array, shape)
     else:

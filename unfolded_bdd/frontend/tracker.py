@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import ClassVar
 
 import torch
@@ -18,7 +18,7 @@ from unfolded_bdd.frontend.level import Level
 from unfolded_bdd.frontend.method import Method, OwnOptions
 from unfolded_bdd.frontend.pipeline import WARNINGS, Tracked, track_block
 from unfolded_bdd.frontend.records import Call, Estimate, Memory, State, map_fields
-from unfolded_bdd.frontend.smoother import Pass, smoothed
+from unfolded_bdd.frontend.sequences import Progress, Run
 from unfolded_bdd.frontend.start import ready_state
 from unfolded_bdd.numerics.trees import leaves, map_tensors
 
@@ -31,8 +31,6 @@ FROZEN = (
     "DC tones, leave them out or mark them as missing"
 )
 _CHUNK_ELEMENTS = 2**21  # of `Tracker.work` x trials, in one batch of a long input
-
-Progress = Callable[[int], object] | None
 
 
 class Tracker(Method[OwnOptions, Memory]):
@@ -103,12 +101,12 @@ class Tracker(Method[OwnOptions, Memory]):
         pieces = []
         for rows in torch.arange(trials).tensor_split(math.ceil(trials / chunk)):
             part = given if len(rows) == trials else given.trials(rows)
-            run = (
-                self._smoothed(part, call, progress)
-                if smooth
-                else self._filtered(part, call, ahead, progress)
-            )
-            pieces.append(_in_sequence(run))
+            run = Run(part, partial(self._advance, call=call), progress)
+            if smooth:
+                estimates = run.smoothed(self.per_subcarrier)
+            else:
+                estimates = run.forecast(ahead, self._look_ahead) if ahead else run.filtered()
+            pieces.append(_in_sequence(estimates))
         whole = map_fields(lambda *parts: torch.cat(parts), *pieces) if pieces[1:] else pieces[0]
         return _as_given(whole, call, 2, aligned)
 
@@ -156,37 +154,6 @@ class Tracker(Method[OwnOptions, Memory]):
         if smooth and self.no_forecast == NO_MEMORY:
             raise InputError(f"{self.method} cannot smooth: {NO_MEMORY}")
 
-    def _filtered(
-        self, inputs: Inputs, call: Call, ahead: int, progress: Progress
-    ) -> list[Estimate]:
-        estimates = []
-        for t, (estimate, state, *_) in enumerate(self._run(inputs, call, progress)):
-            later = () if inputs.times is None else inputs.times[:, t + 1 :][:, :ahead].unbind(1)
-            times = [*later, *[None] * (ahead - len(later))]
-            estimates.append(self._look_ahead(state, times)[-1] if ahead else estimate)
-        return estimates
-
-    def _smoothed(self, inputs: Inputs, call: Call, progress: Progress) -> list[Estimate]:
-        forward = [Pass.of(tracked) for tracked in self._run(inputs, call, progress)]
-        backward = map(Pass.of, self._run(inputs, call, progress, backward=True))
-        observed = ~inputs.missing.view(*inputs.missing.shape[:2], -1).all(2)
-        pooled = (-2, -1) if self.per_subcarrier or inputs.subcarriers is None else (-3, -2)
-        return list(smoothed(forward, backward, observed, inputs.subcarriers, pooled))[::-1]
-
-    def _run(
-        self, inputs: Inputs, call: Call, progress: Progress, backward: bool = False
-    ) -> Iterator[Tracked]:
-        """Through the blocks of a sequence. Backward, time runs the other way."""
-        if backward and inputs.times is not None:
-            inputs = inputs._replace(times=-inputs.times)
-        (trials, blocks), state = inputs.received.shape[:2], None
-        for t in reversed(range(blocks)) if backward else range(blocks):
-            tracked = self._advance(inputs.at(t), state, call)
-            state = tracked.state
-            if progress is not None:
-                progress(trials)
-            yield tracked
-
     def _call(self, Y: Array, inputs: Inputs, batched: bool, ahead: int) -> Call:
         self.check_horizon("ahead", ahead)
         if inputs.wants_gradient():
@@ -198,11 +165,9 @@ class Tracker(Method[OwnOptions, Memory]):
         state = state and self.fit_state(state, inputs)
         times = None if inputs.times is None else inputs.times.tolist()
         clocks, steps = tick_all(state.clocks if state else None, times)
-        if times or steps:
-            inputs = inputs._replace(
-                times=None,
-                interval=None if steps is None else inputs.received.real.new_tensor(steps),
-            )
+        if times:
+            interval = None if steps is None else inputs.received.real.new_tensor(steps)
+            inputs = inputs._replace(times=None, interval=interval)
         tracked = self.run_block(inputs, state)
         alarms = tracked.alarms
         assert alarms is not None
