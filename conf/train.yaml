@@ -14,6 +14,7 @@ batch_size: 16
 interleave: 1  # batches whose windows take turns, so that no kind of data has many steps in a row
 unknown_noise: 0  # share of the batches in which the tracker must estimate the noise
 forecast: false  # true trains only the forecaster of wideband, as experiment=forecast does
+acquisition: false  # true trains only its acquisition layers, as experiment=acquisition does
 trials:
   train: 256  # new ones in every epoch
   validation: 16

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from unfolded_bdd.errors import require, require_choice, require_count, require_number
 
-MODELS = ("A", "B", "C", "D", "E", "uma")
+URBAN = ("uma", "umi")  # these drop a terminal in a cell, and draw their own rays
+MODELS = ("A", "B", "C", "D", "E", *URBAN)
+_INDOORS = 0.8  # share of the terminals in UMi, as in TR 38.901; in UMa all are outdoors
 _DRAWS_AT_ONCE = 10  # bounds Sionna's memory
 
 Panel = tuple[int, int, int]  # polarisations, columns, rows: Sionna's order of the antenna axis
@@ -19,7 +21,7 @@ Panel = tuple[int, int, int]  # polarisations, columns, rows: Sionna's order of 
 
 @dataclass(frozen=True)
 class Scenario:
-    """A channel model (CDL "A" to "E", or "uma"), the terminal's speed and the radio's settings."""
+    """A channel model (CDL "A" to "E", "uma" or "umi"), the terminal's speed and the radio."""
 
     model: str
     speed_kmh: float
@@ -31,7 +33,7 @@ class Scenario:
     tx_panel: Panel | None = None
     row_spacing: float = 0.5  # in wavelengths; columns are always half a wavelength apart
     uplink: bool = False
-    delay_spread: float = 200e-9  # of a CDL model; UMa draws its own
+    delay_spread: float = 200e-9  # of a CDL model; UMa and UMi draw their own
     facing: bool = False  # CDL with Sionna's default orientations, and a heading in any direction
 
     def __post_init__(self) -> None:
@@ -70,8 +72,8 @@ def draw_channel(
 ) -> Tensor:
     """One channel at unit mean power: [block, rx, tx], or [block, subcarrier, rx, tx].
 
-    `seed` fixes the orientations, the heading, the fading and, for UMa, the drop. `frequencies`
-    are in Hz from the carrier.
+    `seed` fixes the orientations, the heading, the fading and, for UMa and UMi, the drop.
+    `frequencies` are in Hz from the carrier.
     """
     clusters = _draw_clusters(scenario, seed, blocks, 1, seed)
     if frequencies is None:
@@ -86,7 +88,7 @@ def fading_draws(scenario: Scenario, seed: int, blocks: int, draws: int) -> Clus
 
     Clusters are uncorrelated, so summing their covariances leaves out sampling noise between them.
     """
-    require(scenario.model != "uma", "UMa draws new rays every time, so it has no fixed covariance")
+    require(scenario.model not in URBAN, "UMa and UMi draw new rays, and have no fixed covariance")
     return _draw_clusters(scenario, seed, blocks, draws, seed ^ 0x5EED)
 
 
@@ -114,8 +116,8 @@ def _draw_clusters(scenario: Scenario, seed: int, blocks: int, draws: int, fadin
 
         config.seed = fading
         rate = 1 / scenario.block_seconds
-        if scenario.model == "uma":
-            parts = [_urban_macro(scenario, terminal_yaw, velocity)(blocks, rate)]
+        if scenario.model in URBAN:
+            parts = [_urban(scenario, terminal_yaw, velocity)(blocks, rate)]
         else:
             model = _clustered(scenario, terminal_yaw, station_yaw, velocity)
             groups = torch.arange(draws).split(_DRAWS_AT_ONCE)
@@ -158,11 +160,12 @@ def _clustered(scenario: Scenario, terminal: Tensor, station: Tensor, velocity: 
     )
 
 
-def _urban_macro(scenario: Scenario, terminal: Tensor, velocity: Tensor) -> Any:
+def _urban(scenario: Scenario, terminal: Tensor, velocity: Tensor) -> Any:
     from sionna.phy.channel import gen_single_sector_topology
-    from sionna.phy.channel.tr38901 import UMa
+    from sionna.phy.channel.tr38901 import UMa, UMi
 
-    model = UMa(
+    kind, indoor_share = (UMa, 0.0) if scenario.model == "uma" else (UMi, _INDOORS)
+    model = kind(
         scenario.carrier_hz,
         "low",
         **_link(scenario),
@@ -171,7 +174,7 @@ def _urban_macro(scenario: Scenario, terminal: Tensor, velocity: Tensor) -> Any:
         device="cpu",
     )
     terminal_at, station_at, _, station, _, indoors = gen_single_sector_topology(
-        1, 1, "uma", indoor_probability=0.0, device="cpu"
+        1, 1, scenario.model, indoor_probability=indoor_share, device="cpu"
     )
     model.set_topology(
         terminal_at, station_at, terminal[None, None], station, velocity[None, None], indoors

@@ -99,7 +99,7 @@ class DataSettings:
             for value in _extremes(name, getattr(self, name)):
                 require_choice(f"data.{name}", value, (True, False))
         for value in _extremes("source", self.source):
-            require_choice("data.source", value, ("bdd", "cdl", "uma", "file"))
+            require_choice("data.source", value, ("bdd", "cdl", "uma", "umi", "file"))
         for name, value in (self.change or {}).items():
             require_choice("a key of data.change", name, ("block", *Process._fields))
             require_number(f"data.change.{name}", value, 0)
@@ -132,12 +132,14 @@ class DataSettings:
             for value in _extremes(name, getattr(self, name)):
                 require_count(f"data.{name}", value, least)
         require_count("data.users x data.tx", self.users * self.tx, 1, MAX_SIDE)
-        simulated = set(_extremes("source", self.source)) <= {"cdl", "uma"}
-        require(self.users == 1 or simulated, "data.users needs data=cdl or data=uma")
+        simulated = set(_extremes("source", self.source)) <= {"cdl", "uma", "umi"}
+        require(self.users == 1 or simulated, "data.users needs data=cdl, uma or umi")
         if self.subcarriers is not None and (self.source, self.subcarriers) != ("file", "all"):
             require_count("data.subcarriers", self.subcarriers, 1, MAX_SUBCARRIERS)
             flat = "bdd" in _extremes("source", self.source)
-            require(not flat, "the paper's process has no subcarriers: use data=cdl, uma or file")
+            require(
+                not flat, "the paper's process has no subcarriers: use data=cdl, uma, umi or file"
+            )
 
 
 _RANGES = {

@@ -97,7 +97,7 @@ class Source:
         model = str(draw(settings.model, rng)).upper()
         radio = settings.speed_kmh, settings.carrier_hz, settings.block_seconds
         speed, carrier, seconds = (float(draw(value, rng)) for value in radio)
-        model = "uma" if kind == "uma" else model
+        model = kind if kind in three_gpp.URBAN else model
         seed = int(rng.integers(2**32))
         scenario = three_gpp.Scenario(
             model,

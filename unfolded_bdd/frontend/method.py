@@ -84,6 +84,10 @@ class Method(nn.Module, Generic[OwnOptions, Memory]):
         """The memory to start from. The same block is then predicted and taken in."""
         raise NotImplementedError
 
+    def for_first_noise(self) -> "Method[OwnOptions, Memory]":
+        """This method, without any work that its estimate of the noise does not need."""
+        return self
+
     def restart(self, fresh: Tensor, initial: Memory, memory: Memory) -> Memory:
         """Take the memory of the `fresh` rows from `initial`."""
         return choose(fresh, initial, memory)

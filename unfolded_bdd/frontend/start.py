@@ -70,7 +70,7 @@ def _first_state(method: Method, inputs: Inputs, alone: bool) -> tuple[State, Bl
         if not inputs.pilots.requires_grad:
             state = state._replace(pilots=block.pilots)
         if passes_left:
-            noise_std = track_block(method, inputs, state).state.level.noise_std
+            noise_std = track_block(method.for_first_noise(), inputs, state).state.level.noise_std
             state = state._replace(level=level._replace(noise_std=noise_std))
     return state, block
 

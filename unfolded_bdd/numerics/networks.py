@@ -44,6 +44,33 @@ class Perceptron(nn.Module):
         return nn.functional.linear(hidden, self.outer.to(x), self.outer_bias.to(x))
 
 
+class RingConvolution(nn.Module):
+    """A convolution of images [..., height, width, feature] that wrap around at their edges.
+
+    It starts at zero, or with a `seed` at random.
+    """
+
+    def __init__(
+        self, inputs: int, outputs: int, kernel: tuple[int, int], seed: int | None = None
+    ) -> None:
+        super().__init__()
+        self.kernel, self.taps = kernel, Dense(kernel[0] * kernel[1] * inputs, outputs, seed)
+
+    def forward(self, images: Tensor) -> Tensor:
+        weight = self.taps.weight.to(images).unflatten(1, (*self.kernel, -1))
+        padded = images.flatten(0, -4)
+        for axis, taps in enumerate(self.kernel, 1):
+            if (size := padded.shape[axis]) == 1:  # all taps fall on the one point
+                weight = weight.sum(axis, keepdim=True)
+            else:
+                places = torch.arange(-(taps // 2), size + taps // 2, device=images.device)
+                padded = padded.index_select(axis, places % size)
+        result = nn.functional.conv2d(
+            padded.movedim(3, 1), weight.movedim(3, 1), self.taps.bias.to(images)
+        )
+        return result.movedim(1, 3).unflatten(0, images.shape[:-3])
+
+
 class MapPerceptron(nn.Module):
     """One hidden layer that acts on each point of maps [trial, feature, ...] alike.
 

@@ -15,6 +15,7 @@ from unfolded_bdd.evaluation.scoring import Row, runner_for, score, summarise
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.checkpoints import describe
 from unfolded_bdd.trackers.wideband.tracker import Wideband
+from unfolded_bdd.training.acquisition_loss import acquisition_losses
 from unfolded_bdd.training.forecast_loss import NEAR, forecast_losses
 from unfolded_bdd.training.loss import window_losses
 
@@ -89,6 +90,9 @@ class TrackerModule(LightningModule):
     def _losses(self, batch: Batch) -> Iterator[torch.Tensor]:
         draw = generator(self.config["seed"], self.current_epoch, int(batch.trial[0]), "told")
         told = draw.random() >= self.config["unknown_noise"]
+        if self.config.get("acquisition"):
+            assert isinstance(self.tracker, Wideband)
+            return acquisition_losses(self.tracker, batch)
         if self.ahead:
             assert isinstance(self.tracker, Wideband)
             return forecast_losses(self.tracker, batch, self.settings["window"], told)

@@ -23,6 +23,7 @@ _DEFINING = (
     "interleave",
     "unknown_noise",
     "forecast",
+    "acquisition",
 )
 
 
@@ -82,4 +83,5 @@ def _meaning(config: dict[str, Any], key: str) -> Any:
     """A config's value, with the defaults of the keys that an earlier release lacked."""
     if key == "data":
         return [settings_for(config[key], split) for split in SPLITS]
-    return ({"interleave": 1, "unknown_noise": 0, "forecast": False} | config).get(key)
+    defaults = {"interleave": 1, "unknown_noise": 0, "forecast": False, "acquisition": False}
+    return (defaults | config).get(key)

@@ -33,6 +33,11 @@ _REFUSED = {
     "overfit_batches": ((0,), "every epoch draws new trials; lower trials.train instead"),
     "barebones": ((False,), "a run always writes checkpoints"),
 }
+# The config keys that select a part of `wideband`: its module, and the option that sizes it.
+_PARTS = {
+    "forecast": ("forecaster", "history"),
+    "acquisition": ("acquisition", "acquisition_layers"),
+}
 
 
 def train(config: dict[str, Any]) -> dict[str, Any]:
@@ -42,7 +47,7 @@ def train(config: dict[str, Any]) -> dict[str, Any]:
     recipe = {key: value for key, value in config.items() if key not in ("output_dir", "resume")}
     recipe["data"] = {key: value for key, value in config["data"].items() if key != "cache_dir"}
     require_count("trainer.max_epochs", config["trainer"]["max_epochs"])
-    tracker = _new_tracker(config["model"], config["forecast"])
+    tracker = _new_tracker(config["model"], _trained_part(config))
     module = TrackerModule(tracker, load_tracker(config["benchmark"]), recipe)
     data = ChannelData(
         config["data"], config["seed"], config["trials"], config["batch_size"], config["interleave"]
@@ -98,25 +103,38 @@ def _make_trainer(settings: dict[str, Any], output: Path, saver: Saver) -> Train
     )
 
 
-def _new_tracker(model: dict[str, Any], forecast: bool) -> Tracker:
-    """`wideband` trains either its filter or, with `forecast`, its forecaster."""
+def _trained_part(config: dict[str, Any]) -> str:
+    """`wideband` trains one of its parts at a time. Other trackers are all "filter"."""
+    chosen = []
+    for key, (part, option) in _PARTS.items():
+        require_choice(key, config.get(key, False), (True, False))
+        if config.get(key):
+            valid = config["model"]["method"] == "wideband" and config["model"].get(option)
+            require(valid, f"{key}=true trains wideband's {part}: use experiment={key}")
+            chosen.append(part)
+    require(len(chosen) < 2, f"only one of {' and '.join(_PARTS)} can be true")
+    return chosen[0] if chosen else "filter"
+
+
+def _new_tracker(model: dict[str, Any], part: str) -> Tracker:
+    """With all but that `part` frozen."""
     options = dict(model)
     method, start = options.pop("method"), options.pop("checkpoint")
     require_choice("model.method", method, [name for name in METHODS if METHODS[name].trainable])
-    require_choice("forecast", forecast, (True, False))
-    valid = not forecast or (method == "wideband" and options.get("history"))
-    require(valid, "forecast=true trains wideband's forecaster: use experiment=forecast")
     weights = {}
-    if start is not None or forecast:
-        # The start may lack a forecaster; one that it has is kept, unless it is the shipped one.
-        history = {"history": options.pop("history")} if "history" in options else {}
-        bare: dict[str, Any] = {} if start else {"history": 0}
-        source = load_tracker(method, start, **options, **bare)
+    if start is not None or part != "filter":
+        # The start may lack the part; if it has it, that is kept, unless it is the shipped one.
+        names = [option for _, option in _PARTS.values()]
+        sizes = {name: options.pop(name) for name in names if name in options}
+        source = load_tracker(
+            method, start, **options, **({} if start else dict.fromkeys(sizes, 0))
+        )
         if isinstance(source, Wideband):
-            options |= {"history": source.options.history} | history
+            options |= {name: getattr(source.options, name) for name in names} | sizes
         weights = source.state_dict()
     tracker = build_tracker(method, options)
     tracker.load_state_dict(weights, strict=False)
-    if isinstance(tracker, Wideband) and tracker.forecaster is not None:
-        (tracker.filter if forecast else tracker.forecaster).requires_grad_(False)
+    if isinstance(tracker, Wideband):
+        for name, module in tracker.named_children():
+            module.requires_grad_(name == part)
     return tracker

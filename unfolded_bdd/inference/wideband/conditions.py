@@ -24,6 +24,7 @@ class Link(NamedTuple):
     """What the filter is given besides the block. Single values are [trial, 1, 1, 1, 1]."""
 
     grid: DelayGrid
+    fine_grid: DelayGrid  # the same window, for acquisition
     allowed: Range
     tones: Tensor | None  # the subcarriers that the stream has sounded, unless those are all
     layout: Layout

@@ -6,11 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_bdd.inference.wideband import dynamics
+from unfolded_bdd.inference.wideband.acquisition import Acquired, Acquisition
 from unfolded_bdd.inference.wideband.assessor import Assessor, Fit, through_gap, with_open_part
 from unfolded_bdd.inference.wideband.completion import complete
 from unfolded_bdd.inference.wideband.conditions import Link, Sounding, conditions_of
 from unfolded_bdd.inference.wideband.dynamics import Dynamics, Forecast
 from unfolded_bdd.inference.wideband.grid import DelayTransform, overlaps_of
+from unfolded_bdd.inference.wideband.handover import acquire_where, as_cells, surprise_of
 from unfolded_bdd.inference.wideband.layers import (
     AtomLayer,
     CellLayer,
@@ -61,6 +63,7 @@ class Filtered(NamedTuple):
     layers: Tensor  # how many ran
     noise_ratio: Tensor  # the noise that the block shows over the assumed; 1 if it is told
     overflows: Tensor  # the channel does not fit the delay window
+    lost: Tensor  # the past has proved useless, as after a handover
     memory: Memory
 
 
@@ -99,9 +102,9 @@ class WidebandFilter(nn.Module):
 
     def begin(self, block: Window, sounding: Sounding, link: Link, shifts: int) -> Memory:
         """No paths and no past, with the first `block`'s conditions, beams and delay window."""
-        grid, allowed, tones, layout, _, level, *_ = link
+        grid, _, allowed, tones, layout, _, level, *_ = link
         first = level.new_full((len(level), 1), usual_first(grid, allowed))
-        block, observed = _limited(block, sounding, link)[0], sounding.observed
+        block, observed = limited(block, sounding, link)[0], sounding.observed
         cells = grid.placed(first, 0 * first).on(tones).to_delays(block.matched.detach())
         first = place(first, pooled(cells), grid, allowed, layout.users)
         conditions = conditions_of(block, block, sounding, link, first, 0 * level)
@@ -111,7 +114,7 @@ class WidebandFilter(nn.Module):
 
     def predict(self, memory: Memory, observed: Tensor, link: Link) -> AtomPrior:
         """Step the atoms one block ahead, under the last observed block's conditions."""
-        grid, allowed, tones, layout, blocks, *_ = link
+        grid, _, allowed, tones, layout, blocks, *_ = link
         if (due := is_due(blocks, observed)).any():
             powers = memory.averages.powers.detach()
             first = place(memory.first, powers, grid, allowed, layout.users)
@@ -133,11 +136,12 @@ class WidebandFilter(nn.Module):
         predicted: AtomPrior,
         link: Link,
         nulls: Tensor | None,
+        acquisition: Acquisition | None,
     ) -> Filtered:
         """Condition the prediction on one block, whose noise has this `Likelihood.nulls`."""
-        _, _, tones, layout, blocks, level, told, interval = link
+        *_, tones, layout, blocks, level, told, interval = link
         memory, band, grid, basis, forecast, (expected, renewal), channel = predicted
-        block, boost = _limited(block, sounding, link)
+        block, boost = limited(block, sounding, link)
         memory = _admit(memory, block, sounding, link)
         observed, partial = sounding.observed, sounding.partial
         conditions, averages, prior = memory.conditions, memory.averages, predicted.variance()
@@ -174,34 +178,48 @@ class WidebandFilter(nn.Module):
             likelihood, grid, tones, band, memory.first, boost, information, count, summary, whole
         )
         completed = complete(self.remainder, estimate, channel, gradient, fitted, seen)
-
-        # Learn.
-        atoms = dynamics.learn(
-            memory.atoms, forecast, amplitudes, weights[0], information, interval
-        )
         averages = averages.after(mean, prior, scene.innovation, message, weights[1])
         with torch.no_grad():
-            beams = observe(memory.beams, channel, gradient, block.precision, layout)
             offsets = grid.refine(memory.offsets, estimate, gradient, information)
             if replay is not None:
                 offsets = choose(partial, replay.refine(memory.offsets, amplitudes), offsets)
-        gap = (conditions.gap + link.elapsed()) * ~observed
-        conditions = conditions._replace(gap=gap)
-        memory = Memory(atoms, averages, beams, memory.first, offsets, conditions, *memory[-2:])
 
         # Assess.
         doubt = calibration * (cells.variance * unfitted).detach()
         fit, left = Fit(scene.innovation, averages.innovation, cells.misfit, doubt), completed.left
         variance = self.assessor.error_variance(fit, left, ~whole, level, conditions, summary)
         variance, overflows = with_open_part(variance, completed, averages.powers, sounding, link)
-        variance = variance + hidden_error
+        result = Acquired(completed.channel, variance + hidden_error)
+        gap = (conditions.gap + link.elapsed()) * ~observed
         if not observed.all():
-            variance = through_gap(variance, completed.channel, level, gap, blocks + observed > 0)
+            started = blocks + observed > 0
+            result = result._replace(variance=through_gap(*result[::-1], level, gap, started))
         noise = torch.ones_like(level)
         if not told:
             noise = boost * self.assessor.noise_ratio(fit, block, conditions, summary)
-        layers = 1 + ATOM_LAYERS * partial
-        return Filtered(completed.channel, variance, layers, noise, overflows, memory)
+
+        # Acquire, if the prediction was of no use.
+        layers, lost = 1 + ATOM_LAYERS * partial, torch.zeros_like(observed)
+        if acquisition is not None:
+            surprise = surprise_of(likelihood, predicted.channel, whole, link)
+            if surprise.unpredicted.any():
+                result, won = acquire_where(surprise.unpredicted, acquisition, result, seen, link)
+                change = as_cells(result.channel, channel, seen) * won
+                amplitudes = amplitudes + scaled(change, split)
+                channel = channel + grid.to_subcarriers(change)
+                gradient = likelihood.gradient(channel)
+                layers = layers + len(acquisition.denoisers) * surprise.unpredicted
+                lost = won & surprise.wrong
+
+        # Learn.
+        atoms = dynamics.learn(
+            memory.atoms, forecast, amplitudes, weights[0], information, interval
+        )
+        with torch.no_grad():
+            beams = observe(memory.beams, channel, gradient, block.precision, layout)
+        conditions = conditions._replace(gap=gap)
+        memory = Memory(atoms, averages, beams, memory.first, offsets, conditions, *memory[-2:])
+        return Filtered(*result, layers, noise, overflows, lost, memory)
 
     def _fit(
         self,
@@ -241,7 +259,7 @@ class WidebandFilter(nn.Module):
         return *replayed, replay
 
 
-def _limited(block: Window, sounding: Sounding, link: Link) -> tuple[Window, Tensor]:
+def limited(block: Window, sounding: Sounding, link: Link) -> tuple[Window, Tensor]:
     """The block at an SNR that the layers can take, and the factor on its noise variance for that.
 
     The SNR is that of a subcarrier, in a band with no more of them than the delay window needs.

@@ -193,17 +193,21 @@ def _along_band(matrix: Tensor, values: Tensor) -> Tensor:
     return torch.bmm(matrix, values.flatten(2)).view(len(values), -1, *values.shape[2:])
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=16)
 def delay_grid(
-    subcarriers: tuple[float, ...], width: float, dtype: torch.dtype, device: torch.device
+    subcarriers: tuple[float, ...],
+    width: float,
+    dtype: torch.dtype,
+    device: torch.device,
+    oversampling: float = _OVERSAMPLING,
 ) -> DelayGrid:
     """The grid of a window of this `width`, which is at most 1, in the real `dtype`."""
     band = band_of(subcarriers)
-    size = max(round(_OVERSAMPLING * band.cells * width), 1)
+    size = max(round(oversampling * band.cells * width), 1)
     step, bins = (width or 1.0) / size, None
     if band.even and len(subcarriers) * size >= _FFT_FROM:
         folds = round(1 / width) if math.isclose(1 / width, round(1 / width)) else _COMBS
-        length = folds * next_fast_len(round(_OVERSAMPLING * band.cells / folds))
+        length = folds * next_fast_len(round(oversampling * band.cells / folds))
         size, step, bins = round(width * length), 1 / length, band.positions.round().astype(int)
     with torch.inference_mode(False):  # the cached grid may later take part in training
         frequencies = torch.from_numpy(band.positions - band.positions.mean()).to(device, dtype)

@@ -40,7 +40,7 @@ class Remainder(nn.Module):
     def in_window(self, score: Tensor, fitted: Tensor, seen: Observation) -> Tensor:
         """For a diffuse one, from that gradient's `score` at the delays."""
         misfit = pooled(score).mean(DELAY, keepdim=True) * seen.boost / seen.information
-        return self._snr(misfit, fitted, _independent(seen), seen)
+        return self._snr(misfit, fitted, seen.independent(), seen)
 
     def _snr(self, misfit: Tensor, fitted: Tensor, count: Tensor, seen: Observation) -> Tensor:
         overall, orthogonal = misfit.mean(BEAM, keepdim=True), seen.block.window.orthogonal > 0
@@ -70,7 +70,7 @@ def diffuse(
     score: Tensor, gradient: Tensor, snr: Tensor, seen: Observation
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The diffuse remainder as cells and on the tones; the `gradient` and variance after it."""
-    block, count = seen.block, _independent(seen)
+    block, count = seen.block, seen.independent()
     gain = block.window.coverage() * snr / (1 + snr)
     cells = scaled(score, gain * count / (seen.information * seen.band.grid.size))
     change = seen.transform.to_subcarriers(cells)
@@ -85,11 +85,6 @@ def clear_excess(gradient: Tensor, seen: Observation) -> tuple[Tensor, Tensor]:
     """The `snr` of a white remainder that noise cannot explain, and its power in an entry."""
     excess = _excess(*_pooled(_misfit(gradient, seen), seen.sounded, seen.block))
     return excess, (excess * _noise(seen.sounded, seen)).mean(BEAM, keepdim=True).detach()
-
-
-def _independent(seen: Observation) -> Tensor:
-    """How many values the block measures in the delay window."""
-    return seen.sounded.clamp(max=seen.band.grid.independent())
 
 
 def _noise(count: Tensor, seen: Observation) -> Tensor:

@@ -32,6 +32,10 @@ class Observation(NamedTuple):
     summary: Tensor
     whole: Tensor  # it is observed, and not partial
 
+    def independent(self) -> Tensor:
+        """How many values it measures in the delay window."""
+        return self.sounded.clamp(max=self.band.grid.independent())
+
 
 class Scene(NamedTuple):
     """The cells' forecast, and how it compares with the newest block."""

@@ -64,6 +64,17 @@ class Layout(NamedTuple):
         """The index in `axes` of the one whose beams are paired."""
         return None if self.copies == self.joint else int(self.joint > 1)
 
+    def unpaired(self) -> "Layout":
+        """With only the arrays' own copies. The antennas keep their order."""
+        return self._replace(copies=self.joint, beams=self.beams * self.copies // self.joint)
+
+    def uniform_axis(self) -> int | None:
+        """The index in `axes` of the first beam axis, if a hint has made it a line of a panel."""
+        beam_axes = self.order[self.joint.bit_length() - 1 :]
+        if not beam_axes or len(self.rx if beam_axes[0] < len(self.rx) else self.tx) < 2:
+            return None
+        return int(self.joint > 1)
+
 
 @lru_cache(maxsize=32)
 def layout_of(rx_shape: tuple[int, ...], tx_shape: tuple[int, ...]) -> Layout:

@@ -55,7 +55,11 @@ def regroup(
             leaves = own != tracked and (fresh[trial] or own.replaces(tracked))
             (beginning[own] if leaves else staying).append(trial)
         if staying:
-            ready.append(_restarted(_with_tones(_only(group, staying), block), fresh, begin))
+            kept_on = _with_tones(_only(group, staying), block)
+            if any(flags := [fresh[trial] for trial in staying]):
+                first = begin(kept_on.trials, tracked, kept_on.kept[0])
+                kept_on = restarted(kept_on, flags, first)
+            ready.append(kept_on)
     for own, trials in beginning.items():
         kept = _sounded(block, trials).to(block.unit.dtype)
         kept[0] += not kept.any()
@@ -104,12 +108,10 @@ def _with_tones(group: Group, block: Block) -> Group:
     return group._replace(kept=kept, filter=group.filter._replace(window=window))
 
 
-def _restarted(group: Group, fresh: list[bool], begin: Begin) -> Group:
-    """With its `fresh` trials begun anew."""
-    if not any(flags := [fresh[trial] for trial in group.trials]):
-        return group
+def restarted(group: Group, flags: list[bool], first: Memory) -> Group:
+    """With the filter's `first` memory, and no past, in the trials that have these `flags`."""
     rows, window, past = _rows(group, flags), group.filter.window, group.past
-    first = begin(group.trials, group.resolution, group.kept[0])._replace(window=window)
+    first = first._replace(window=window)
     others = ~rows.view(group.blocks.shape)
     memory = choose(rows, first, group.filter)._replace(window=window.weighted(others))
     past = past and past._replace(noise=past.noise * others.flatten(1))

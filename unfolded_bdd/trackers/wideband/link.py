@@ -9,6 +9,7 @@ from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.inference.wideband.band import band_of
 from unfolded_bdd.inference.wideband.conditions import Link, Sounding
+from unfolded_bdd.inference.wideband.dictionary import OVERSAMPLING
 from unfolded_bdd.inference.wideband.grid import delay_grid, on_tones
 from unfolded_bdd.inference.wideband.maps import per_user, to_rows
 from unfolded_bdd.inference.wideband.memory import Memory
@@ -50,7 +51,8 @@ def link_of(block: Block, options: WidebandOptions, tracked: Resolution, kept: T
     tones, level = None if kept.all() else kept.nonzero()[:, 0], to_rows(power[..., None], users)
     interval = None if block.interval is None else to_rows(block.interval, users).view(level.shape)
     blocks = torch.zeros_like(level)
-    return Link(grid, allowed, tones, layout, blocks, level, block.known_noise, interval)
+    fine = delay_grid(block.subcarriers, tracked.width, power.dtype, power.device, OVERSAMPLING)
+    return Link(grid, fine, allowed, tones, layout, blocks, level, block.known_noise, interval)
 
 
 def continued(link: Link, memory: Memory, blocks: Tensor) -> Link:

@@ -19,6 +19,7 @@ class WidebandOptions(Options):
     shifts: int = 8  # Doppler shifts per delay
     window: int = 6  # blocks that are fitted together when each sounds only a part
     history: int = 0  # blocks that the forecaster reads; 0 is no forecaster
+    acquisition_layers: int = 0  # for a block with no useful past; 0 leaves it to the filter
     synchronise: bool = True
 
     def __post_init__(self) -> None:
@@ -31,6 +32,7 @@ class WidebandOptions(Options):
         require_count("shifts", self.shifts, 1, 64)
         require_count("window", self.window, 1, 64)
         require_count("history", self.history, 0, 64)
+        require_count("acquisition_layers", self.acquisition_layers, 0, 16)
 
     def layout(self, rx: int, tx: int, users: int) -> Layout:
         """Of arrays of these sizes, by the hints."""

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,18 +17,20 @@ from unfolded_bdd.frontend.records import State
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.inference.evidence import NoiseEvidence
 from unfolded_bdd.inference.forecast.forecaster import Forecaster
+from unfolded_bdd.inference.wideband.acquisition import Acquisition
 from unfolded_bdd.inference.wideband.band import band_of
 from unfolded_bdd.inference.wideband.conditions import Link, Sounding
-from unfolded_bdd.inference.wideband.filter import AtomPrior, WidebandFilter
+from unfolded_bdd.inference.wideband.filter import AtomPrior, Filtered, WidebandFilter
 from unfolded_bdd.inference.wideband.grid import delay_grid
 from unfolded_bdd.inference.wideband.maps import BEAM, DELAY, per_user
 from unfolded_bdd.inference.wideband.memory import Memory
 from unfolded_bdd.inference.wideband.placement import Range
 from unfolded_bdd.inference.wideband.resolution import Resolution
+from unfolded_bdd.inference.wideband.window import Window
 from unfolded_bdd.numerics.running import count_up
 from unfolded_bdd.numerics.trees import surely
 from unfolded_bdd.trackers.wideband import forecasts
-from unfolded_bdd.trackers.wideband.groups import Group, in_order, of_trials, regroup
+from unfolded_bdd.trackers.wideband.groups import Group, in_order, of_trials, regroup, restarted
 from unfolded_bdd.trackers.wideband.link import (
     continued,
     link_of,
@@ -49,13 +51,14 @@ class WidebandMemory(NamedTuple):
     groups: tuple[Group, ...]
 
 
-class _Predicted(NamedTuple):
+class Predicted(NamedTuple):
     """One group before its update."""
 
     group: Group
     link: Link
     sounding: Sounding
     prior: AtomPrior
+    found: list[Resolution]  # what each trial's pilots resolve
 
 
 class Wideband(Tracker[WidebandOptions, WidebandMemory]):
@@ -67,12 +70,20 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         super().__init__(options)
         self.filter = WidebandFilter(options.window)
         self.forecaster = Forecaster() if options.history else None
+        layers = options.acquisition_layers
+        self.acquisition = Acquisition(layers) if layers else None
 
     def hinted(self, rx_array: Sequence[int] | None, tx_array: Sequence[int] | None) -> "Wideband":
-        own, other = self.options, copy.copy(self)
-        other.options = replace(
-            own, rx_array=own.rx_array or rx_array, tx_array=own.tx_array or tx_array
-        )
+        own = self.options
+        return self._with(rx_array=own.rx_array or rx_array, tx_array=own.tx_array or tx_array)
+
+    def for_first_noise(self) -> "Wideband":
+        """The filter alone assesses the noise."""
+        return self._with(acquisition_layers=0)
+
+    def _with(self, **options: Any) -> "Wideband":
+        other = copy.copy(self)
+        other.options = replace(self.options, **options)
         return other
 
     def memory_layout(self) -> tuple[int, ...]:
@@ -111,28 +122,36 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         wanted = [own._replace(width=min(own.width, widest)) for own in found]
 
         def begin(trials: tuple[int, ...], tracked: Resolution, kept: Tensor) -> Memory:
-            own = of_trials(block, trials)
-            link = link_of(own, self.options, tracked, kept)
-            sounding = sounding_of(own, [found[trial] for trial in trials], tracked)
-            return self.filter.begin(measured(own, link), sounding, link, self.options.shifts)
+            return self._begin(of_trials(block, trials), [found[t] for t in trials], tracked, kept)
 
         groups, predicted, parts = regroup(memory.groups, block, wanted, begin), [], []
         for group in groups:
-            own, tracked = of_trials(block, group.trials), group.resolution
-            link = link_of(own, self.options, tracked, group.kept[0])
-            link = continued(link, group.filter, group.blocks)
-            sounding = sounding_of(own, [found[trial] for trial in group.trials], tracked)
-            prior = self.filter.predict(group.filter, sounding.observed, link)
-            predicted.append(_Predicted(group, link, sounding, prior))
+            own, users = of_trials(block, group.trials), group.resolution.users
+            predicted.append(self._predict(own, group, [found[trial] for trial in group.trials]))
+            _, link, _, prior, _ = predicted[-1]
             variance = prior.variance().detach().sum(DELAY, keepdim=True).mean(BEAM)
-            variance = per_user(variance, tracked.users).mean(3, keepdim=True)
-            separates = torch.full_like(own.observed, tracked.users > 1)
+            variance = per_user(variance, users).mean(3, keepdim=True)
+            separates = torch.full_like(own.observed, users > 1)
             parts.append((link.layout.join(prior.per_antenna())[:, :, 0], variance, separates))
         channel, variance, separates = in_order(parts, groups)
         return Prediction(channel, variance, predicted, separates)
 
+    def _begin(
+        self, block: Block, found: list[Resolution], tracked: Resolution, kept: Tensor
+    ) -> Memory:
+        link = link_of(block, self.options, tracked, kept)
+        sounding = sounding_of(block, found, tracked)
+        return self.filter.begin(measured(block, link), sounding, link, self.options.shifts)
+
+    def _predict(self, block: Block, group: Group, found: list[Resolution]) -> Predicted:
+        link = link_of(block, self.options, group.resolution, group.kept[0])
+        link = continued(link, group.filter, group.blocks)
+        sounding = sounding_of(block, found, group.resolution)
+        prior = self.filter.predict(group.filter, sounding.observed, link)
+        return Predicted(group, link, sounding, prior, found)
+
     def update_block(
-        self, block: Block, memory: WidebandMemory, prior: list[_Predicted]
+        self, block: Block, memory: WidebandMemory, prior: list[Predicted]
     ) -> Update[WidebandMemory]:
         updates = (self._update(of_trials(block, own.group.trials), own) for own in prior)
         groups, parts = zip(*updates, strict=True)
@@ -143,11 +162,17 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         parameters, delays = {"power": level.power * level.scale.square()}, DelayReport(*report)
         return Update(channel, variance, memory, parameters, layers, evidence, delays=delays)
 
-    def _update(self, block: Block, predicted: _Predicted) -> tuple[Group, tuple[Tensor, ...]]:
+    def _update(self, block: Block, predicted: Predicted) -> tuple[Group, tuple[Tensor, ...]]:
         """One group's new memory, and its part of the `Update`."""
-        group, link, sounding, prior = predicted
-        window, users, observed = measured(block, link), link.layout.users, sounding.observed
-        filtered = self.filter(window, sounding, prior, link, nulls_of(block))
+        window, users = measured(block, predicted.link), predicted.link.layout.users
+        filtered = self._filter(block, window, predicted)
+        if (lost := per_user(filtered.lost, users).all(3).flatten()).any():
+            group, found = predicted.group, predicted.found
+            first = self._begin(block, found, group.resolution, group.kept[0])
+            predicted = self._predict(block, restarted(group, lost.tolist(), first), found)
+            filtered = self._filter(block, window, predicted)
+        group, link, sounding, *_ = predicted
+        observed = sounding.observed
         past, fitted = group.past, None
         if self.forecaster is not None:
             elapsed, places = group.filter.conditions.gap + link.elapsed(), self.options.history
@@ -168,6 +193,14 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         )
         blocks = count_up(group.blocks, observed)
         return group._replace(blocks=blocks, filter=filtered.memory, past=past, fitted=fitted), part
+
+    def _filter(self, block: Block, window: Window, predicted: Predicted) -> Filtered:
+        _, link, sounding, prior, _ = predicted
+        acquisition = self.acquisition if self.options.acquisition_layers else None
+        filtered: Filtered = self.filter(
+            window, sounding, prior, link, nulls_of(block), acquisition
+        )
+        return filtered
 
 
 def _frequencies(subcarriers: Frequencies, like: Tensor) -> Tensor:

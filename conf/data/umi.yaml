@@ -1,0 +1,3 @@
+defaults: [uma, _self_]
+
+source: umi
