@@ -21,7 +21,7 @@ score_from: 0  # the first block that counts
 search_trials: 10  # validation trials, for a tracker with a `search`
 batch_size: 50
 studies: {}  # none: one comparison at the data's own settings
-scenarios: {}  # studies with a measure of their own: csi4cast, precoding, link
+scenarios: {}  # studies with a measure of their own; see evaluation/scenarios/
 shard: 0
 shards: 1
 

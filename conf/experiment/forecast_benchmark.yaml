@@ -5,5 +5,6 @@ methods: []
 scenarios:
   csi4cast:
     models: [A, B, C, D, E]
-    samples: 540  # per model
+    doppler: [station, terminal]  # whose angles set the Doppler shifts; the benchmark has the first
+    samples: 270  # per model
     known_noise: false

@@ -66,6 +66,14 @@ class Clusters(NamedTuple):
         turns = torch.outer(frequencies.double(), self.delays.double())
         return torch.exp(-2j * math.pi * turns).to(self.gains.dtype)
 
+    def channel(self, frequencies: Tensor | None) -> Tensor:
+        """Of the first draw; see `draw_channel`."""
+        if frequencies is None:
+            channel = self.gains[0].sum(0)
+        else:
+            channel = torch.einsum("kc,cbrt->bkrt", self.responses(frequencies), self.gains[0])
+        return channel / channel.abs().square().mean().sqrt()
+
 
 def draw_channel(
     scenario: Scenario, seed: int, blocks: int, frequencies: Tensor | None = None
@@ -75,12 +83,7 @@ def draw_channel(
     `seed` fixes the orientations, the heading, the fading and, for UMa and UMi, the drop.
     `frequencies` are in Hz from the carrier.
     """
-    clusters = _draw_clusters(scenario, seed, blocks, 1, seed)
-    if frequencies is None:
-        channel = clusters.gains[0].sum(0)
-    else:
-        channel = torch.einsum("kc,cbrt->bkrt", clusters.responses(frequencies), clusters.gains[0])
-    return channel / channel.abs().square().mean().sqrt()
+    return _draw_clusters(scenario, seed, blocks, 1, seed).channel(frequencies)
 
 
 def fading_draws(scenario: Scenario, seed: int, blocks: int, draws: int) -> Clusters:

@@ -13,6 +13,7 @@ _STYLES = {
     "smoothed": ("#882255", "o", "-."),
     "adaptive": ("#AA0055", "*", "-"),
     "wideband": ("#332288", "D", "-"),
+    "wideband_no_hint": ("#D55E00", "o", "-"),
     "element": ("#117733", "h", "-"),
     "element_untrained": ("#CC79A7", "h", "-."),
     "untrained": ("#999933", "d", "-."),

@@ -8,16 +8,11 @@ from torch import Tensor
 
 from unfolded_bdd.errors import require
 from unfolded_bdd.loading import load_tracker
-from unfolded_bdd.sionna.despreading import Despreader, despreader, interpolator
+from unfolded_bdd.sionna.despreading import Despreader, despreader
 from unfolded_bdd.sionna.slots import Course, SlotTracker
 
 with torch.random.fork_rng(devices=[]):  # importing Sionna reseeds torch
     from sionna.phy.ofdm import BaseChannelEstimator, ResourceGrid
-
-
-class _Stream(NamedTuple):
-    despreader: Despreader
-    interpolator: np.ndarray
 
 
 class _Group(NamedTuple):
@@ -25,6 +20,14 @@ class _Group(NamedTuple):
 
     tracker: SlotTracker
     members: list[int]
+
+
+class _Tracked(NamedTuple):
+    """One stream's despread channel [trial, antenna, symbol, frequency]."""
+
+    channel: Tensor
+    variance: Tensor
+    frequencies: np.ndarray
 
 
 class TrackingEstimator(BaseChannelEstimator):
@@ -45,13 +48,19 @@ class TrackingEstimator(BaseChannelEstimator):
         **options: Any,
     ) -> None:
         super().__init__(resource_grid, precision=precision, device=device)
-        # One slot ahead, the filter's own forecast is nearly as good as the forecaster's.
-        defaults: dict[str, Any] = {"synchronise": False, "history": 0}
-        self.tracker = load_tracker("wideband", **defaults | options)
+        self.register_buffer("_like", torch.zeros((), dtype=self.dtype), persistent=False)
+        self.tracker = load_tracker("wideband", **{"synchronise": False} | options)
         self._grid = resource_grid
         self._subcarriers = np.array([int(k) for k in resource_grid.effective_subcarrier_ind])
         self._read_pilots()
         self.reset()
+
+    @property
+    def precision(self) -> str:
+        """Unlike that of Sionna's own blocks, it follows `double()`, `float()` and `to()`."""
+        if not hasattr(self, "_like"):
+            return str(super().precision)
+        return "double" if self._like.dtype == torch.float64 else "single"
 
     def reset(self) -> None:
         """Start again, as for another channel or batch size."""
@@ -84,26 +93,35 @@ class TrackingEstimator(BaseChannelEstimator):
             self._read_pilots()
         noise_var, weights = _whitening(no, y)
         received = (y[..., self._subcarriers].flatten(3) / weights[..., None]).flatten(0, 1)
-        channels, variances, courses = {}, {}, {}
+        tracked, courses = {}, {}
         for number, (tracker, members) in enumerate(self._groups):
             streams = [self._streams[member] for member in members]
-            noisy = torch.cat([_despread(received, stream.despreader) for stream in streams], 1)
-            told = [noise_var * noise_var.new_tensor(stream.despreader.noise) for stream in streams]
-            channel, variance, courses[number] = tracker(
-                noisy, torch.cat(told), self._courses.get(number)
-            )
-            parts = (x.chunk(len(members), 1) for x in (channel[..., 0], variance[..., 0]))
-            for member, stream, mean, error in zip(members, streams, *parts, strict=True):
-                channels[member] = mean.permute(1, 3, 0, 2) @ mean.new_tensor(stream.interpolator.T)
-                variances[member] = error.permute(1, 3, 0, 2).expand(channels[member].shape)
+            noisy = torch.cat([_despread(received, stream) for stream in streams], 1)
+            told = torch.cat([noise_var * noise_var.new_tensor(stream.noise) for stream in streams])
+            *found, courses[number] = tracker(noisy, told, self._courses.get(number))
+            parts = (x[..., 0].permute(1, 3, 0, 2).chunk(len(members)) for x in found)
+            for member, stream, *own in zip(members, streams, *parts, strict=True):
+                tracked[member] = _Tracked(*own, tracker.frequencies + stream.frequencies[0])
         self._courses, self._sizes = courses, sizes
 
         shape = *sizes, self._grid.num_tx, self._grid.num_streams_per_tx, grid[0], -1
-        h_hat, err_var = (
-            torch.stack([x[s] for s in sorted(x)], 2).view(shape) for x in (channels, variances)
-        )
+        results = zip(*(self._unmixed(s, tracked) for s in sorted(tracked)), strict=True)
+        h_hat, err_var = (torch.stack(x, 2).view(shape) for x in results)
         weights = weights[..., None, None, None, None]
         return h_hat * weights, err_var * weights.square()
+
+    def _unmixed(self, stream: int, tracked: dict[int, _Tracked]) -> tuple[Tensor, Tensor]:
+        """The stream's own channel and error variance; see `despreading.py`."""
+
+        def at(values: Tensor, other: int, offset: int) -> Tensor:
+            return values[..., tracked[other].frequencies.searchsorted(self._subcarriers - offset)]
+
+        terms = [
+            weight * at(tracked[other].channel, other, offset)
+            for (other, offset), weight in self._streams[stream].mixing.items()
+        ]
+        channel = sum(terms[1:], terms[0])
+        return channel, at(tracked[stream].variance, stream, 0).expand(channel.shape)
 
     def _read_pilots(self) -> None:
         pattern = self._grid.pilot_pattern
@@ -111,16 +129,20 @@ class TrackingEstimator(BaseChannelEstimator):
         mask = pattern.mask.flatten(0, 1).numpy(force=True) != 0
         pilots = np.zeros(mask.shape, complex)
         pilots[mask] = self._pilots.numpy(force=True).ravel()
-        self._streams, groups = [], {}
-        for stream in range(len(pilots)):
-            own = despreader(pilots, stream, self._subcarriers)
-            self._streams.append(_Stream(own, interpolator(own.frequencies, self._subcarriers)))
-            band = own.frequencies - own.frequencies[0]
-            key = tuple(own.times), tuple(band)
-            if key not in groups:
-                groups[key] = _Group(SlotTracker(self.tracker, own.times, band, len(mask[0])), [])
-            groups[key].members.append(stream)
-        self._groups = list(groups.values())
+        self._streams = [despreader(pilots, s, self._subcarriers) for s in range(len(pilots))]
+        wanted = [self._subcarriers - own.frequencies[0] for own in self._streams]
+        offsets = [(other, offset) for own in self._streams for other, offset in own.mixing]
+        groups: dict[tuple[tuple[float, ...], ...], list[int]] = {}
+        for stream, own in enumerate(self._streams):
+            key = tuple(own.times), tuple(own.frequencies - own.frequencies[0])
+            groups.setdefault(key, []).append(stream)
+        self._groups = []
+        for (times, sounded), members in groups.items():
+            band = np.concatenate([wanted[s] - offset for s, offset in offsets if s in members])
+            slots = SlotTracker(
+                self.tracker, np.array(times), np.array(sounded), band, len(mask[0])
+            )
+            self._groups.append(_Group(slots, members))
 
 
 def _whitening(no: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,8 +9,15 @@ from unfolded_bdd.evaluation.scenarios.base import Scenario
 from unfolded_bdd.evaluation.scenarios.csi4cast import Csi4cast
 from unfolded_bdd.evaluation.scenarios.link import Link
 from unfolded_bdd.evaluation.scenarios.precoding import Precoding
+from unfolded_bdd.evaluation.scenarios.sionna_bench import SionnaBench
 
-SCENARIOS: dict[str, type[Scenario]] = {"csi4cast": Csi4cast, "precoding": Precoding, "link": Link}
+SCENARIOS: dict[str, type[Scenario]] = {
+    "csi4cast": Csi4cast,
+    "precoding": Precoding,
+    "link_two_layers": Link,
+    "link": Link,
+    "sionna_bench": SionnaBench,
+}
 
 
 def build_scenarios(config: Mapping[str, Any]) -> dict[str, Scenario]:

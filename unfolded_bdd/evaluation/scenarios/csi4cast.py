@@ -24,6 +24,9 @@ from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.numerics.planes import abs2
 
 MODELS = ("A", "B", "C", "D", "E")
+GROUPS = {"A, C, D": "ACD", "B, E": "BE"}  # the authors': what their networks saw, and the rest
+# Whose angles set a ray's Doppler shift; see `moving_station.py`. The benchmark has the station's.
+DOPPLER = {"station": "their channel", "terminal": "today's Sionna"}
 PAST, FUTURE = 16, 4
 _CARRIER_HZ, _BLOCK_SECONDS, _PANEL = 2.4e9, 2.352e-3, (2, 4, 4)
 _FREQUENCIES = (np.arange(300) - 375) * 30e3  # the lowest of 750
@@ -37,7 +40,9 @@ PUBLISHED = {
     "CSI-4CAST": ((0.156, 0.377, 0.207, 0.022, 0.036), 22_000_000, "CDL-A, C, D"),
 }
 _CREDIT = (
-    "Published figures are from AI4OPT/CSI-4CAST, whose networks trained at this very setting."
+    "Published figures are from AI4OPT/CSI-4CAST, whose networks trained at this very setting.\n"
+    "Compare them with 'their channel': it takes Doppler shifts from the base station's angles,\n"
+    "as Sionna 1.1 did. Today's Sionna rightly takes the terminal's, which is harder to forecast."
 )
 
 
@@ -47,6 +52,7 @@ class Csi4cast(Scenario):
 
     swept = "models"
     models: Sequence[str] = MODELS
+    doppler: Sequence[str] = tuple(DOPPLER)
     samples: int = 540  # per model; the 54 conditions take turns
     known_noise: bool = False
 
@@ -55,13 +61,17 @@ class Csi4cast(Scenario):
         require(isinstance(self.models, list | tuple) and self.models, "models must be a list")
         for model in self.models:
             require_choice("each of models", model, MODELS)
+        require(isinstance(self.doppler, list | tuple) and self.doppler, "doppler must be a list")
+        for rule in self.doppler:
+            require_choice("each of doppler", rule, DOPPLER)
         require_count("samples", self.samples)
         require_choice("known_noise", self.known_noise, (True, False))
 
     def points(self) -> list[Point]:
-        speeds = _SPEEDS[: self.samples]
+        cases = dict.fromkeys(self.doppler), dict.fromkeys(self.models), _SPEEDS[: self.samples]
         return [
-            {"model": m, "speed_mps": speed} for m in dict.fromkeys(self.models) for speed in speeds
+            {"doppler": rule, "model": model, "speed_mps": speed}
+            for rule, model, speed in product(*cases)
         ]
 
     def run(self, point: Point) -> list[Row]:
@@ -73,7 +83,7 @@ class Csi4cast(Scenario):
                 generator(self.seed, "csi4cast", point["model"], trial),
                 10 ** (-snr_db / 10),
             )
-            channel = draw_sample(point["model"], point["speed_mps"], spread, rng)
+            channel = draw_sample(point["model"], point["speed_mps"], spread, rng, point["doppler"])
             noise = noise_var**0.5 * complex_normal(rng, channel[:PAST].shape)
             noisy = channel[:PAST] + torch.from_numpy(noise).to(channel)
             start, state = time.process_time(), None
@@ -94,29 +104,26 @@ class Csi4cast(Scenario):
         weights = sum(values.numel() for values in checkpoint["state_dict"].values())
         entries: list[Row] = []
         for method, (figures, size, trained) in PUBLISHED.items():
-            errors = {model: figures[MODELS.index(model)] for model in models}
-            entry = {
-                "method": method,
-                "source": "published",
-                "weights": size,
-                "trained_on": trained,
-            }
-            entries.append(entry | {"nmse": errors | {"mean": np.mean(list(errors.values()))}})
-        for method, own in rows.groupby("method", sort=False):
-            pairs = {model: mean_interval(own.nmse[own.model == model]) for model in models}
-            means, widths = np.transpose(list(pairs.values()))
-            pairs["mean"] = means.mean(), np.linalg.norm(widths) / len(models)
+            errors = _with_means({m: (figures[MODELS.index(m)], 0.0) for m in models})
+            entry = {"method": method, "source": "published", "doppler": "station"}
+            entry |= {"weights": size, "trained_on": trained}
+            entries.append(entry | {"nmse": {m: pair[0] for m, pair in errors.items()}})
+        for (rule, method), own in rows.groupby(["doppler", "method"], sort=False):
+            pairs = _with_means({m: mean_interval(own.nmse[own.model == m]) for m in models})
             ours = method == "wideband"
-            trained = "UMa, CDL-A, E" if self.checkpoint is None else "see its config"
-            entry = {"method": method, "source": "measured", "weights": weights * ours}
-            entry |= {"trained_on": trained * ours, "cpu_ms": float(own.cpu_ms.mean())}
+            trained = "UMa, UMi, CDL-A, E" if self.checkpoint is None else "see its config"
+            entry = {"method": method, "source": "measured", "doppler": rule}
+            entry |= {"weights": weights * ours, "trained_on": trained * ours}
+            entry |= {"cpu_ms": float(own.cpu_ms.mean())}
             entry |= {"nmse": {m: pair[0] for m, pair in pairs.items()}}
             entries.append(entry | {"ci95": {m: pair[1] for m, pair in pairs.items()}})
 
         return Outcome(rows, entries, _table(entries), _figure(entries))
 
 
-def draw_sample(model: str, speed: float, delay_spread: float, rng: np.random.Generator) -> Tensor:
+def draw_sample(
+    model: str, speed: float, delay_spread: float, rng: np.random.Generator, doppler: str
+) -> Tensor:
     """A channel [block, subcarrier, 32, 1] of unit mean power, at a `speed` in m/s."""
     scenario = three_gpp.Scenario(
         model,
@@ -130,7 +137,11 @@ def draw_sample(model: str, speed: float, delay_spread: float, rng: np.random.Ge
         facing=True,
     )
     seed, frequencies = int(rng.integers(2**32)), torch.from_numpy(_FREQUENCIES)
-    return three_gpp.draw_channel(scenario, seed, PAST + FUTURE, frequencies)
+    if doppler == "terminal":
+        return three_gpp.draw_channel(scenario, seed, PAST + FUTURE, frequencies)
+    from unfolded_bdd.channel.moving_station import draw_clusters
+
+    return draw_clusters(scenario, seed, PAST + FUTURE).channel(frequencies)
 
 
 def nmse(forecast: Tensor, truth: Tensor) -> float:
@@ -138,10 +149,25 @@ def nmse(forecast: Tensor, truth: Tensor) -> float:
     return float((abs2(forecast - truth).sum(1) / abs2(truth).sum(1)).mean())
 
 
+def _with_means(pairs: dict[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:
+    """Each model's NMSE and half-width, then those of the complete `GROUPS`, and of all models."""
+    groups = {name: own for name, own in GROUPS.items() if set(own) <= set(pairs)}
+    result = dict(pairs)
+    for name, members in (groups | {"mean": "".join(pairs)}).items():
+        means, widths = np.transpose([pairs[model] for model in members])
+        result[name] = float(means.mean()), float(np.linalg.norm(widths) / len(members))
+    return result
+
+
+def _label(entry: Row) -> str:
+    channel = f" on {DOPPLER[entry['doppler']]}" if entry["source"] == "measured" else ""
+    return f"{entry['method']}, {entry['source']}{channel}"
+
+
 def _table(entries: list[Row]) -> str:
     lines = []
     for entry in entries:
-        line = {"NMSE": f"{entry['method']}, {entry['source']}"}
+        line = {"NMSE": _label(entry)}
         for model, error in entry["nmse"].items():
             line[model] = f"{error:.3f}" + (
                 f" +/- {entry['ci95'][model]:.3f}" if "ci95" in entry else ""
@@ -153,19 +179,17 @@ def _table(entries: list[Row]) -> str:
 
 
 def _figure(entries: list[Row]) -> Figure:
-    figure, models = new_figure(8), list(entries[0]["nmse"])
+    figure, models = new_figure(9, 5), list(entries[0]["nmse"])
     panel = figure.subplots()
     for position, entry in enumerate(entries):
-        label, widths = (
-            f"{entry['method']}, {entry['source']}",
-            list(entry.get("ci95", {}).values()),
-        )
-        style = line_style(entry["method"], position, label=label, linestyle="")
+        widths = list(entry.get("ci95", {}).values())
+        style = line_style(entry["method"], position, label=_label(entry), linestyle="")
+        style["alpha"] = 1 if entry["doppler"] == "station" else 0.35
         style["markerfacecolor"] = style["color"] if widths else "white"
         places = np.arange(len(models)) + 0.1 * (position - len(entries) / 2)
         panel.errorbar(places, list(entry["nmse"].values()), widths or None, **style)
-    panel.set_xticks(range(len(models)), [*(f"CDL-{model}" for model in models[:-1]), "Mean"])
+    panel.set_xticks(range(len(models)), [f"CDL-{m}" if m in MODELS else m for m in models])
     panel.set(yscale="log", ylabel="NMSE of the next 4 blocks", title="CSI-4CAST, TDD")
     panel.grid(alpha=0.3, axis="y", which="both")
-    figure.legend(loc="outside right center", frameon=False)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure

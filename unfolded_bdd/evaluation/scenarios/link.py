@@ -30,14 +30,15 @@ _SEARCH_DROPS = 4  # on which the order of Sionna's LMMSE estimator is chosen
 
 @dataclass(frozen=True, kw_only=True)
 class Link(Scenario):
-    """One user and layer. All receivers and SNRs see the same channels, bits and noise."""
+    """One user. All receivers and SNRs see the same channels, bits and noise."""
 
     swept = "snr_db"
-    snr_db: Sequence[float] = (-4, -3, -2, -1, 0, 1)  # per antenna and resource element
+    snr_db: Sequence[float] = (-4, -3, -2, -1, 0, 1)  # per antenna, layer and resource element
     model: str = "C"
     speed_kmh: float = 30
     rx_array: Sequence[int] = (2, 4, 2)
     resource_blocks: int = 4
+    layers: int = 1
     mcs: int = 14
     additional_dmrs: int = 1
     drops: int = 32
@@ -55,6 +56,7 @@ class Link(Scenario):
             require_count(name, getattr(self, name))
         require_count("warm_up", self.warm_up, 0)
         require_count("resource_blocks", self.resource_blocks, 1, 275)
+        require_choice("layers", self.layers, (1, 2, 4))
         require_count("mcs", self.mcs, 0, 28)
         require_count("additional_dmrs", self.additional_dmrs, 0, 3)
 
@@ -96,7 +98,7 @@ class Link(Scenario):
             seen = own[own.errors > 0]
             panel.errorbar(seen.snr_db, seen.bler, seen.ci95, **line_style(str(method), position))
         panel.axhline(TARGET, color="0.5", linewidth=0.8)
-        title = f"PUSCH at MCS {self.mcs}, {np.prod(self.rx_array)} antennas, "
+        title = f"PUSCH at MCS {self.mcs}, {self.layers} x {np.prod(self.rx_array)} antennas, "
         title += f"CDL-{self.model}, {self.speed_kmh:g} km/h"
         panel.set(
             yscale="log",
@@ -109,14 +111,14 @@ class Link(Scenario):
         panel.legend(frameon=False)
         errors = table.pivot(index="snr_db", columns="method", values="errors").to_string()
         crossings = pd.DataFrame(needed).to_string(index=False, float_format="%.2f", na_rep="-")
-        text = f"Errors in {self.drops * self.slots} blocks\n{errors}\n\n{crossings}"
+        text = f"{title}: errors in {self.drops * self.slots} blocks\n{errors}\n\n{crossings}"
         return Outcome(rows, entries + needed, text, figure)
 
     @cached_property
     def _config(self) -> Any:
         from sionna.phy.nr import PUSCHConfig
 
-        config = PUSCHConfig()
+        config = PUSCHConfig(num_antenna_ports=self.layers, num_layers=self.layers)
         config.carrier.subcarrier_spacing = int(_SPACING_HZ / 1e3)
         config.carrier.n_size_grid = self.resource_blocks
         config.dmrs.additional_position, config.tb.mcs_index = self.additional_dmrs, self.mcs
@@ -134,13 +136,13 @@ class Link(Scenario):
         return sample_covariances(drops, window=_SYMBOLS)
 
     def _channel(self, split: str, drop: int, slots: int) -> Tensor:
-        """[symbol, subcarrier, antenna, 1], at unit mean power."""
+        """[symbol, subcarrier, antenna, layer], at unit mean power."""
         panel, count = three_gpp.panel("rx_array", self.rx_array), 12 * self.resource_blocks
         scenario = three_gpp.Scenario(
             self.model,
             self.speed_kmh,
             block_seconds=_SLOT_SECONDS / _SYMBOLS,
-            tx=1,
+            tx=self.layers,
             rx_panel=panel,
             uplink=True,
         )
@@ -154,9 +156,10 @@ class Link(Scenario):
         """One slot's bits, and its channel and received grid in Sionna's shapes."""
         size = len(channels), 1, self._config.tb_size
         bits = torch.from_numpy(rng.integers(2, size=size)).float()
-        h = channels[..., 0].permute(0, 3, 1, 2)[:, None]
-        noise = torch.from_numpy(complex_normal(rng, h.shape)).to(h)
-        return bits, h[:, :, :, None, None], h * self._transmitter(bits) + noise_var.sqrt() * noise
+        h = channels.permute(0, 3, 4, 1, 2)[:, None]
+        y = (h * self._transmitter(bits)[:, None]).sum(3)
+        noise = torch.from_numpy(complex_normal(rng, y.shape)).to(y)
+        return bits, h[:, :, :, None], y + noise_var.sqrt() * noise
 
     def _estimators(self, noise_var: Tensor) -> dict[str, Any]:
         """Sionna's LMMSE estimator gets the order with the least error on other drops."""

@@ -120,8 +120,9 @@ def _toeplitz(grid: DelayGrid, tones: Tensor | None, products: Tensor) -> Tensor
     """
     size, frequencies = grid.size, on_tones(grid.frequencies[None], tones)[0].double()
     lags = DelayGrid(frequencies, 2 * size - 1, grid.step, None)
-    earliest = frequencies.new_full((len(products), 1), (1 - size) * grid.step)
-    sums = _ascending(lags, earliest).to_delays(products.to(torch.cdouble))
+    earliest = frequencies.new_full((1, 1), (1 - size) * grid.step)
+    sums = _ascending(lags, earliest).to_delays(products.transpose(0, 1)[None].to(torch.cdouble))
+    sums = sums[0].transpose(0, 1)
     places = torch.arange(size, device=sums.device)
     return (
         sums[:, places[:, None] - places + size - 1].permute(0, 3, 1, 4, 2).flatten(3).flatten(1, 2)

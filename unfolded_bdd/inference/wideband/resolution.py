@@ -53,7 +53,9 @@ def resolution_of(band: Band, present: np.ndarray, pilots: np.ndarray | None) ->
     positions = band.positions[sounded]
     if pilots is not None and (width := _between_users(positions, pilots[sounded])):
         return Resolution(width, pilots.shape[1])
-    return Resolution(1 / _comb(positions))
+    paired = _comb(positions, 2)  # DMRS of type 2 is a comb with teeth of two subcarriers
+    comb = _comb(positions)
+    return Resolution(1 / (paired if comb == 1 and paired > 4 else comb))
 
 
 def covered_tones(band: Band, present: np.ndarray, width: float) -> np.ndarray:
@@ -70,9 +72,9 @@ def covered_tones(band: Band, present: np.ndarray, width: float) -> np.ndarray:
     return np.asarray(near[:, band.order.argsort()])
 
 
-def _comb(positions: np.ndarray) -> int:
+def _comb(positions: np.ndarray, tooth: int = 1) -> int:
     """The n of a comb on these ascending `positions`, or 1 if they are irregular."""
-    gaps = np.diff(positions)
+    gaps = positions[tooth:] - positions[:-tooth]
     if not len(gaps):
         return 1
     usual = np.median(gaps)
