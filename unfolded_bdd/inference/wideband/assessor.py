@@ -6,7 +6,7 @@ import torch
 from scipy.special import gammaincinv
 from torch import Tensor, nn
 
-from unfolded_bdd.inference.wideband.completion import Completed
+from unfolded_bdd.inference.wideband.completion import WindowErrors
 from unfolded_bdd.inference.wideband.conditions import SUMMARY, Conditions, Link, Sounding
 from unfolded_bdd.inference.wideband.dynamics import forgotten
 from unfolded_bdd.inference.wideband.maps import BEAM, COPY, DELAY, factor, features, pooled
@@ -98,15 +98,13 @@ class Assessor(nn.Module):
 
 
 def with_open_part(
-    variance: Tensor, completed: Completed, powers: Tensor, sounding: Sounding, link: Link
+    variance: Tensor, errors: WindowErrors, powers: Tensor, sounding: Sounding, link: Link
 ) -> tuple[Tensor, Tensor]:
     """The error `variance` with what the pilots cannot tell apart, from the cells' `powers`.
 
     Also whether the channel overflows the delay window.
     """
-    if completed.window is None:
-        return variance, torch.zeros_like(sounding.observed)
-    outside, gain, own, profile = completed.window
+    outside, gain, own, profile = errors
     variance = variance * (1 - gain) + own
     folds = sounding.observed & (sounding.resolved < _FOLDING * link.grid.width())
     profile = powers.detach() if profile is None else profile  # which has the lower skirts

@@ -4,11 +4,11 @@ What the atoms leave unexplained, as at the start or at a very high SNR, is the 
 *diffuse* part is spread over the delay window, so it is smooth over frequency and reaches the tones
 between the pilots. Any rest is taken as white, and estimated on each sounded subcarrier. That keeps
 the filter at least as good as least squares on any channel. In the widest window, the two are one.
+A narrower one ends with a `refit`, which serves the estimate of acquisition as well.
 """
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from unfolded_bdd.inference.wideband import refit
@@ -28,12 +28,21 @@ class WindowErrors(NamedTuple):
     profile: Tensor | None  # see `Refitted`
 
 
+class OnTones(NamedTuple):
+    """An estimate in a narrow window, in beams."""
+
+    cells: Tensor
+    channel: Tensor  # on the tones that the block holds
+    gradient: Tensor  # of the block's log-likelihood there
+    gain: Tensor  # [trial, 1, 1, 1, 1]: the share of the residual that has been added
+
+
 class Completed(NamedTuple):
-    """The estimate with its remainder. Single values are [trial, 1, 1, 1, 1]."""
+    """The estimate with its remainder."""
 
     channel: Tensor  # per antenna
-    left: Tensor  # the variance that the remainder leaves in an entry
-    window: WindowErrors | None = None  # if the delay window is narrow
+    left: Tensor  # [trial, 1, 1, 1, 1]: the variance that the remainder leaves in an entry
+    narrow: OnTones | None = None  # for `refitted`, if the delay window is narrow
 
 
 def complete(
@@ -54,9 +63,8 @@ def complete(
         fitted: per beam, the share of the cells that the layers have fitted.
         seen: the block.
     """
-    block, grid, users = seen.block, seen.band.grid, seen.block.layout.users
-    to_antennas = block.basis.to_antennas
-    if grid.width() >= 1:
+    to_antennas = seen.block.basis.to_antennas
+    if seen.band.grid.width() >= 1:
         correction, left = white(gradient, remainder.on_tones(gradient, fitted, seen), seen)
         everywhere = channel if seen.tones is None else seen.band.to_subcarriers(cells)
         return Completed(to_antennas(_plus(everywhere, correction, seen.tones)), left)
@@ -64,28 +72,31 @@ def complete(
     score = seen.transform.to_delays(gradient)
     snr = remainder.in_window(score, fitted, seen)
     change, on_pilots, gradient, left = diffuse(score, gradient, snr, seen)
-    cells = cells + change
-    gain, variance, profile = torch.zeros_like(left), torch.zeros_like(left), None
-    if refit.is_affordable(grid, users) and seen.whole.any():
-        gain = per_user((snr / (1 + snr)).mean(BEAM), users).mean(3)
-        everywhere, variance, profile = refit.refit(
-            cells, channel + on_pilots, gradient, gain, seen
-        )
-        if not seen.whole.all():
-            plain = seen.band.to_subcarriers(to_antennas(cells))
-            everywhere = choose(seen.whole, everywhere, plain)
+    gain = (snr / (1 + snr)).mean(BEAM, keepdim=True)
+    narrow = OnTones(cells + change, channel + on_pilots, gradient, gain)
+    return Completed(seen.band.to_subcarriers(to_antennas(narrow.cells)), left, narrow)
+
+
+def refitted(
+    everywhere: Tensor, estimate: OnTones, seen: Observation
+) -> tuple[Tensor, WindowErrors]:
+    """The channel `everywhere`, per antenna, after the `refit` and with any white rest."""
+    block, users, gradient = seen.block, seen.block.layout.users, estimate.gradient
+    gain, variance, profile = 0 * seen.boost, 0 * seen.boost, None
+    if refit.is_affordable(seen.band.grid, users) and seen.whole.any():
+        gain = per_user(estimate.gain, users).mean(3)
+        exact, variance, profile = refit.refit(*estimate[:3], gain, seen)
+        everywhere = exact if seen.whole.all() else choose(seen.whole, exact, everywhere)
         gradient = block.gradient(block.basis.to_beams(on_tones(everywhere, seen.tones)))
-        gain = to_rows(gain.detach(), users).view(left.shape) * seen.whole
+        gain = to_rows(gain.detach(), users).view(variance.shape) * seen.whole
         variance, profile = variance * seen.whole, profile * seen.whole
-    else:
-        everywhere = seen.band.to_subcarriers(to_antennas(cells))
 
     excess, outside = clear_excess(gradient, seen)
     if users == 1 and not surely(excess == 0):  # a white rest could be any user's
         correction, missed = white(gradient, excess, seen)
-        everywhere = _plus(everywhere, to_antennas(correction), seen.tones)
+        everywhere = _plus(everywhere, block.basis.to_antennas(correction), seen.tones)
         variance = variance + missed
-    return Completed(everywhere, left, WindowErrors(outside, gain, variance, profile))
+    return everywhere, WindowErrors(outside, gain, variance, profile)
 
 
 def _plus(everywhere: Tensor, correction: Tensor, tones: Tensor | None) -> Tensor:

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_bdd.inference.wideband import dynamics
-from unfolded_bdd.inference.wideband.acquisition import Acquired, Acquisition
+from unfolded_bdd.inference.wideband.acquisition import Acquisition
 from unfolded_bdd.inference.wideband.assessor import Assessor, Fit, through_gap, with_open_part
-from unfolded_bdd.inference.wideband.completion import complete
+from unfolded_bdd.inference.wideband.completion import complete, refitted
 from unfolded_bdd.inference.wideband.conditions import Link, Sounding, conditions_of
 from unfolded_bdd.inference.wideband.dynamics import Dynamics, Forecast
 from unfolded_bdd.inference.wideband.grid import DelayTransform, overlaps_of
-from unfolded_bdd.inference.wideband.handover import acquire_where, as_cells, surprise_of
+from unfolded_bdd.inference.wideband.handover import surprise_of, take_over
 from unfolded_bdd.inference.wideband.layers import (
     AtomLayer,
     CellLayer,
@@ -63,7 +63,7 @@ class Filtered(NamedTuple):
     layers: Tensor  # how many ran
     noise_ratio: Tensor  # the noise that the block shows over the assumed; 1 if it is told
     overflows: Tensor  # the channel does not fit the delay window
-    lost: Tensor  # the past has proved useless, as after a handover
+    lost: Tensor  # the past is that of another channel, as after a handover
     memory: Memory
 
 
@@ -153,8 +153,8 @@ class WidebandFilter(nn.Module):
         # Fit. A cell's change is split among its atoms as its variance is.
         start, split, hidden_error = forecast.mean, forecast.variance / renewal, 0 * level
         if nulls is not None:
-            lost = Likelihood(block, basis, layout).gradient(channel) - likelihood.gradient(channel)
-            residual = scaled(grid.to_delays(lost), 1 / information)
+            cut = Likelihood(block, basis, layout).gradient(channel) - likelihood.gradient(channel)
+            residual = scaled(grid.to_delays(cut), 1 / information)
             jammed = to_rows(nulls.flatten(1).any(1), layout.users).view(level.shape)
             change, running, left = correct_nulled(
                 residual, averages.powers, averages.nulled, weights[1][:, 1:] * jammed
@@ -177,39 +177,44 @@ class WidebandFilter(nn.Module):
         seen = Observation(
             likelihood, grid, tones, band, memory.first, boost, information, count, summary, whole
         )
-        completed = complete(self.remainder, estimate, channel, gradient, fitted, seen)
         averages = averages.after(mean, prior, scene.innovation, message, weights[1])
         with torch.no_grad():
             offsets = grid.refine(memory.offsets, estimate, gradient, information)
             if replay is not None:
                 offsets = choose(partial, replay.refine(memory.offsets, amplitudes), offsets)
 
+        # Acquire, where the prediction was of no use.
+        layers, found, lost = 1 + ATOM_LAYERS * partial, None, torch.zeros_like(whole)
+        if acquisition is not None:
+            usual = memory.averages.innovation
+            acquired, lost = surprise_of(likelihood, predicted.channel, usual, whole)
+            if acquired.any():
+                found = take_over(acquired, acquisition, estimate, seen, link)
+                amplitudes = amplitudes + scaled(found.cells, split)
+                estimate, channel = estimate + found.cells, channel + found.channel
+                gradient, fitted = likelihood.gradient(channel), fitted * ~acquired
+                layers = layers + len(acquisition.denoisers) * acquired
+        everywhere, left, narrow = complete(
+            self.remainder, estimate, channel, gradient, fitted, seen
+        )
+
         # Assess.
         doubt = calibration * (cells.variance * unfitted).detach()
-        fit, left = Fit(scene.innovation, averages.innovation, cells.misfit, doubt), completed.left
+        fit = Fit(scene.innovation, averages.innovation, cells.misfit, doubt)
         variance = self.assessor.error_variance(fit, left, ~whole, level, conditions, summary)
-        variance, overflows = with_open_part(variance, completed, averages.powers, sounding, link)
-        result = Acquired(completed.channel, variance + hidden_error)
+        if found is not None:
+            variance = torch.where(acquired, found.variance, variance)
+            everywhere = everywhere if narrow is None else everywhere + found.beyond
+        variance, overflows = variance + hidden_error, torch.zeros_like(observed)
+        if narrow is not None:
+            everywhere, errors = refitted(everywhere, narrow, seen)
+            variance, overflows = with_open_part(variance, errors, averages.powers, sounding, link)
         gap = (conditions.gap + link.elapsed()) * ~observed
         if not observed.all():
-            started = blocks + observed > 0
-            result = result._replace(variance=through_gap(*result[::-1], level, gap, started))
+            variance = through_gap(variance, everywhere, level, gap, blocks + observed > 0)
         noise = torch.ones_like(level)
         if not told:
             noise = boost * self.assessor.noise_ratio(fit, block, conditions, summary)
-
-        # Acquire, if the prediction was of no use.
-        layers, lost = 1 + ATOM_LAYERS * partial, torch.zeros_like(observed)
-        if acquisition is not None:
-            surprise = surprise_of(likelihood, predicted.channel, whole, link)
-            if surprise.unpredicted.any():
-                result, won = acquire_where(surprise.unpredicted, acquisition, result, seen, link)
-                change = as_cells(result.channel, channel, seen) * won
-                amplitudes = amplitudes + scaled(change, split)
-                channel = channel + grid.to_subcarriers(change)
-                gradient = likelihood.gradient(channel)
-                layers = layers + len(acquisition.denoisers) * surprise.unpredicted
-                lost = won & surprise.wrong
 
         # Learn.
         atoms = dynamics.learn(
@@ -219,7 +224,7 @@ class WidebandFilter(nn.Module):
             beams = observe(memory.beams, channel, gradient, block.precision, layout)
         conditions = conditions._replace(gap=gap)
         memory = Memory(atoms, averages, beams, memory.first, offsets, conditions, *memory[-2:])
-        return Filtered(*result, layers, noise, overflows, lost, memory)
+        return Filtered(everywhere, variance, layers, noise, overflows, lost, memory)
 
     def _fit(
         self,

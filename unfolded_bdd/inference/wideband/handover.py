@@ -1,11 +1,12 @@
 """When a block has no useful past, and how tracking goes on from its acquisition.
 
-The test uses the prediction's residual. With E the block's energy above the noise,
+With E the block's energy above the noise, acquisition takes the place of the filter's layers if
 
-    acquire, if |Y|^2 - |Y - H_predicted P|^2 < E / 2.
+    |Y - H_predicted P|^2 - noise > E / 2.
 
-That holds for a stream's first block, after a handover, and always if blocks are independent. Of
-the filter's estimate and acquisition's, the one with the smaller error variance is then kept.
+That holds for a stream's first block, after a handover, and always if blocks are independent. If a
+prediction is worse than none, and misses by far more than usual, it is of another channel. The
+filter then begins again, since its beams and powers are of that channel too.
 """
 
 from typing import NamedTuple
@@ -17,36 +18,47 @@ from unfolded_bdd.inference.wideband.acquisition import Acquired, Acquisition
 from unfolded_bdd.inference.wideband.conditions import Link
 from unfolded_bdd.inference.wideband.dictionary import Dictionary
 from unfolded_bdd.inference.wideband.grid import on_tones
-from unfolded_bdd.inference.wideband.maps import largest_of_users, pooled, scaled
+from unfolded_bdd.inference.wideband.maps import BEAM, DELAY, largest_of_users, pooled, scaled
 from unfolded_bdd.inference.wideband.scene import Observation
 from unfolded_bdd.inference.wideband.window import Likelihood, Window
 from unfolded_bdd.numerics.trees import select
 
-_DETECTED = 2.5  # standard deviations of the noise's energy, under which a block holds no channel
-_SETTLED = 4  # blocks, before which the filter's predictions are expected to fail
+_DETECTED = 2.5  # standard deviations of the noise's energy, under which a residual is only noise
+_FAR_MORE = 10  # times the usual miss, or those deviations: one fading path seldom gets there
 
 
 class Surprise(NamedTuple):
-    """Flags [row, 1, 1, 1, 1]."""
+    """The module's two tests, each [row, 1, 1, 1, 1]."""
 
-    unpredicted: Tensor  # the prediction explains under half of a whole block's channel
-    wrong: Tensor  # and it was that of a settled filter, and strong
+    unpredicted: Tensor
+    another_channel: Tensor
+
+
+class Takeover(NamedTuple):
+    """What acquisition changes in the filter's estimate. All is 0 in the other rows."""
+
+    cells: Tensor  # the least change to them that gives the next
+    channel: Tensor  # on the tones, in beams
+    beyond: Tensor  # the rest, which the cells cannot hold: per antenna, on all subcarriers
+    variance: Tensor  # of acquisition's own error
 
 
 @torch.no_grad()
-def surprise_of(block: Likelihood, predicted: Tensor, whole: Tensor, link: Link) -> Surprise:
-    """For the `predicted` channel on the tones, in beams. Energies are over the noise's."""
+def surprise_of(block: Likelihood, predicted: Tensor, usual: Tensor, whole: Tensor) -> Surprise:
+    """For `whole` blocks, and the `predicted` channel on the tones, in beams.
+
+    `usual` is a map of past predictions' residual power. All powers are over the noise's.
+    """
     precision, copies = block.window.precision, predicted.shape[3]
     inverse = (precision > 0) / torch.where(precision > 0, precision, 1)
-    gradient = block.gradient(predicted)
-    received, left, claimed = (
-        copies * (pooled(x) * inverse).sum((1, 4), keepdim=True)
-        for x in (block.matched, gradient, block.matched - gradient)
-    )
     samples = (precision > 0).sum(1, keepdim=True) * predicted[0, 0].numel()
-    signal = received - samples
-    unpredicted = whole & (signal > _DETECTED * samples.sqrt()) & (received - left < signal / 2)
-    return Surprise(unpredicted, unpredicted & (claimed > signal / 2) & (link.blocks >= _SETTLED))
+    signal, missed = (
+        copies * (pooled(x) * inverse).sum((1, 4), keepdim=True) - samples
+        for x in (block.matched, block.gradient(predicted))
+    )
+    unpredicted = whole & (missed > (signal / 2).maximum(_DETECTED * samples.sqrt()))
+    expected = (samples * (usual.mean((DELAY, BEAM), keepdim=True) - 1)).maximum(samples.sqrt())
+    return Surprise(unpredicted, unpredicted & (missed > signal.maximum(_FAR_MORE * expected)))
 
 
 def acquire(
@@ -62,25 +74,25 @@ def acquire(
     return acquired
 
 
-def acquire_where(
-    wanted: Tensor, layers: Acquisition, filtered: Acquired, seen: Observation, link: Link
-) -> tuple[Acquired, Tensor]:
-    """The better of acquisition and the `filtered` estimate in the `wanted` rows, and where it won.
+def take_over(
+    wanted: Tensor, layers: Acquisition, cells: Tensor, seen: Observation, link: Link
+) -> Takeover:
+    """Acquire the `wanted` rows, for which the filter has found these `cells`.
 
     Users share a likelihood, so all of a trial's are acquired together.
     """
-    users, block = link.layout.users, seen.block
+    users, block, basis = link.layout.users, seen.block, seen.block.basis
     rows = largest_of_users(wanted, users).flatten().nonzero()[:, 0]
     window, first = select((block.window, seen.first), rows)
     nulls = None if block.nulls is None else block.nulls[rows[::users] // users]
     found = acquire(layers, window, nulls, first, link)
-    channel, variance = (x.index_copy(0, rows, y) for x, y in zip(filtered, found, strict=True))
-    won = wanted & (variance < filtered.variance)
-    return Acquired(*map(torch.where, (won, won), (channel, variance), filtered)), won
 
-
-def as_cells(acquired: Tensor, own: Tensor, seen: Observation) -> Tensor:
-    """The least change to the cells that takes their `own` channel to the `acquired` one."""
-    change = seen.block.basis.to_beams(on_tones(acquired, seen.tones)) - own
-    cells = seen.transform.to_delays(scaled(change, seen.block.window.precision.detach()))
-    return scaled(cells, seen.independent() / (seen.band.grid.size * seen.information))
+    own = seen.band.to_subcarriers(basis.to_antennas(cells))
+    everywhere = (own.index_copy(0, rows, found.channel) - own) * wanted
+    channel = basis.to_beams(on_tones(everywhere, seen.tones))
+    change = seen.transform.to_delays(scaled(channel, block.window.precision.detach()))
+    change = scaled(change, seen.independent() / (seen.band.grid.size * seen.information))
+    beyond = everywhere - seen.band.to_subcarriers(basis.to_antennas(change))
+    variance = torch.zeros_like(seen.boost).index_copy(0, rows, found.variance) * wanted
+    least_squares = seen.independent() / seen.information  # the remainder keeps it under this
+    return Takeover(change, channel, beyond, variance.minimum(least_squares) / seen.boost)
