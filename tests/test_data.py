@@ -51,7 +51,7 @@ def test_trials_depend_on_seed_split_and_epoch_but_not_on_batching():
     torch.testing.assert_close(first(0, "train", 0, batch_size=3), sets[0])
 
 
-@pytest.mark.parametrize("source", ["cdl", "uma"])
+@pytest.mark.parametrize("source", ["cdl", "uma", "umi"])
 def test_3gpp_channels_are_seeded_cached_and_leave_torch_alone(source, tmp_path, monkeypatch):
     settings, before = SMALL | {"source": source}, torch.get_rng_state()
     fresh, stored = simulate(**settings), simulate(cache_dir=str(tmp_path), **settings)

@@ -76,6 +76,8 @@ def flat_window_lmmse(Y, P, noise_var, earliest, latest):
         (K >= 0, shifts(K, [0, 0]), 1, 1),
         (K >= 0, shifts(K, [0, 0]) * [[1], [0]], 1, 1),  # antenna switching
         (K >= 0, draw_pilots(np.random.default_rng(0), (96,), 2, 1), 1, 1),
+        (K % 6 < 2, None, 1 / 6, 1),
+        (K % 3 < 2, None, 1, 1),
     ],
 )
 def test_what_pilots_resolve_on_any_base_sequence(present, pilots, width, count, rng):

@@ -204,14 +204,26 @@ def test_the_experiment_orders_its_methods(command, refusal, tmp_path):
 def test_the_benchmark_marks_and_credits_what_is_published(command):
     few = "scenarios.csi4cast.samples=2", "scenarios.csi4cast.models=[E]"
     printed = command("evaluate", "experiment=forecast_benchmark", "output_dir=out", *few)
-    rows = {
-        line.split(",")[0].strip(): line.split()
-        for line in printed.splitlines()
-        if "measured" in line
-    }
-    assert float(rows["wideband"][2]) < float(rows["hold"][2]) / 2
+    cells = (line.partition(", measured on ") for line in printed.splitlines())
+    rows = {(name.strip(), rest[:5]): rest.split() for name, found, rest in cells if found}
+    for channel in ("their", "today"):
+        assert float(rows["wideband", channel][2]) < float(rows["hold", channel][2]) / 2
     assert "CSI-4CAST, published" in printed
     assert "AI4OPT/CSI-4CAST" in printed
+
+
+def test_the_benchmarks_doppler_rule_follows_the_stations_angle():
+    from unfolded_bdd.channel.moving_station import draw_clusters
+    from unfolded_bdd.channel.three_gpp import Scenario
+
+    scenario = Scenario("D", 36, 2.4e9, 1e-3, tx=1, rx_panel=(2, 2, 2), uplink=True)
+    direct = draw_clusters(scenario, 4, 20).gains[0, 0]
+    turns = torch.rand(2, generator=torch.Generator().manual_seed(4)).numpy()
+    azimuth, zenith, ray = 2 * np.pi * turns[0], np.pi * turns[1], np.radians(98.5)  # TR 38.901
+    cosine = np.sin(zenith) * np.sin(ray) * np.cos(azimuth) + np.cos(zenith) * np.cos(ray)
+    turned = (direct[1:] * direct[:-1].conj()).sum().angle()
+    assert abs(cosine) > 0.2
+    assert float(turned) == pytest.approx(2 * np.pi * 10 * cosine * 1e-3 * 2.4e9 / 3e8, rel=0.03)
 
 
 def test_training_the_forecaster_leaves_the_filter_alone(command):

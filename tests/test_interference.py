@@ -28,6 +28,13 @@ def test_directional_interferers_are_nulled_from_their_first_block(interferers, 
     assert 0.5 < estimate.error_variance[:, 24:].mean() / errors.mean() < 2
 
 
+def test_white_noise_on_a_large_array_is_no_interferer_in_a_first_block(rng):
+    H = multipath(rng, BAND, (64,), (2,), 1, 4)
+    Y, noise_var = noisy(rng, H, -10)
+    estimate = load_tracker("wideband")(Y, None, noise_var, subcarriers=BAND)
+    assert estimate.parameters["noise_var"] == pytest.approx(noise_var)
+
+
 def test_an_interferer_from_the_users_own_direction_is_no_worse_than_white_noise():
     rng, tracker = np.random.default_rng(0), load_tracker("wideband")
     H = multipath(rng, BAND, (8,), (1,), 36, 3, paths=1, doppler=0.02)

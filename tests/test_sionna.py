@@ -1,17 +1,19 @@
 """`TrackingEstimator` in Sionna's receivers."""
 
+import copy
 import json
 import sys
 
 import numpy as np
 import pytest
+import scipy.linalg
 import torch
 from sionna.phy import nr, ofdm
 from support import execute, multipath, normal
 
 from unfolded_bdd import InputError
 from unfolded_bdd.sionna import TrackingEstimator
-from unfolded_bdd.sionna.despreading import despreader, interpolator
+from unfolded_bdd.sionna.despreading import despreader
 
 
 def kronecker(precision=None):
@@ -22,9 +24,10 @@ def kronecker(precision=None):
     return grid, ofdm.LSChannelEstimator(grid, "lin", precision=precision)
 
 
-def pusch(layers, length, additional):
+def pusch(layers, length, additional, kind=1):
     config = nr.PUSCHConfig(num_antenna_ports=layers, num_layers=layers)
     config.dmrs.length, config.dmrs.additional_position = length, additional
+    config.dmrs.config_type = kind
     grid = nr.PUSCHTransmitter(config).resource_grid
     return grid, nr.PUSCHLSChannelEstimator(grid, length, additional, 2, "lin")
 
@@ -36,12 +39,12 @@ GRIDS = {
 }
 
 
-def slots(grid, count, no, independent=False, dtype=torch.cfloat):
+def slots(grid, count, no, independent=False, dtype=torch.cfloat, doppler=0.003):
     """Each slot's y, and its channel on the effective subcarriers."""
     rng, streams = np.random.default_rng(0), (grid.num_tx, grid.num_streams_per_tx)
 
     def draw(symbols):
-        H = multipath(rng, np.arange(grid.fft_size), (4,), streams, symbols, 2, 8, 0.003, 0.02)
+        H = multipath(rng, np.arange(grid.fft_size), (4,), streams, symbols, 2, 8, doppler, 0.02)
         return torch.from_numpy(H).to(dtype).permute(0, 3, 4, 1, 2).unflatten(2, streams)[:, None]
 
     data = torch.from_numpy(normal(rng, 2, *streams, grid.num_data_symbols)).to(dtype)
@@ -97,12 +100,73 @@ def test_shapes_precision_noise_per_antenna_and_reset(precision, dtype):
     torch.testing.assert_close(estimator(stream[0][0], no), results[0])
 
 
+@pytest.mark.parametrize(
+    "make", [*GRIDS.values(), lambda: pusch(1, 1, 1, kind=2), lambda: pusch(4, 1, 1, kind=2)]
+)
+def test_a_still_channel_has_no_error_floor_and_a_true_variance(make):
+    grid, no = make()[0], torch.tensor(1e-4)
+    estimator, errors, variances = TrackingEstimator(grid), 0, 0
+    for y, h in slots(grid, 3, no, independent=True, doppler=0):
+        h_hat, err_var = estimator(y, no)
+        errors, variances = errors + (h_hat - h).abs().square().mean(), variances + err_var.mean()
+    assert errors / 3 < no
+    assert 0.5 < variances / errors < 2
+
+
+@pytest.mark.parametrize("code", [[[1, 1], [1, -1]], scipy.linalg.hadamard(4)])
+def test_the_mixing_undoes_a_cover_code_exactly(code, rng):
+    band, size = np.arange(48), len(code)
+    pilots = np.zeros((size, 1, 48), complex)
+    pilots[:, 0, ::2] = np.tile(code, 24 // size) * np.exp(2j * np.pi * rng.random(24))
+    delays = rng.uniform(0, 0.1, size)
+    streams = [despreader(pilots, s, band) for s in range(size)]
+
+    def h(stream, k):
+        return np.exp(-2j * np.pi * delays[stream] * k)
+
+    def z(stream, k):
+        return sum(w * h(r, k + o) for (r, o), w in streams[stream].mixing.items())
+
+    received = sum(pilots[s, 0] * h(s, band) for s in range(size))
+    for s, own in enumerate(streams):
+        despread = (received[own.places] * own.weights).sum(2)[0]
+        np.testing.assert_allclose(despread, z(s, own.frequencies))
+        unmixed = sum(w * z(r, band - o) for (r, o), w in own.mixing.items())
+        np.testing.assert_allclose(unmixed, h(s, band))
+
+
+def test_one_pilot_symbol_follows_the_motion_and_counts_what_it_misses():
+    grid, no = pusch(1, 1, 0)[0], torch.tensor(0.01)
+    estimator, errors, ratios = TrackingEstimator(grid), [], []
+    for y, h in slots(grid, 10, no, doppler=0.008):
+        h_hat, err_var = estimator(y, no)
+        errors.append((h_hat - h).abs().square().mean())
+        ratios.append(err_var.mean() / errors[-1])
+    assert errors[-1] < errors[0] / 8
+    assert all(0.4 < ratio < 2.5 for ratio in (ratios[1], ratios[-1]))
+
+
+def test_it_can_be_trained_through_copied_and_cast():
+    grid, no = pusch(1, 1, 1)[0], torch.tensor(0.1)
+    estimator, gain = TrackingEstimator(grid), torch.tensor(0.8, requires_grad=True)
+    *first, (y, h) = slots(grid, 6, no)
+    for received, truth in first:
+        gain.grad = None
+        (estimator(gain * received, no)[0] - truth).abs().square().mean().backward()
+        assert gain.grad < 0
+    double = copy.deepcopy(estimator).double()
+    precise, single = double(y, no), estimator(y, no)
+    assert [x.dtype for x in precise] == [torch.cdouble, torch.double]
+    torch.testing.assert_close(precise[0].cfloat(), single[0], atol=1e-2, rtol=0)
+    assert double.float()(y, no)[0].dtype == torch.cfloat
+
+
 def test_staggered_pilots_are_interpolated_and_equal_ones_refused():
     pilots, band = np.zeros((1, 4, 9), complex), np.arange(9)
     pilots[0, 0, ::4], pilots[0, 3, ::2] = 1j, -1
     found = despreader(pilots, 0, band)
     estimates = ((pilots[0] * (2 + band)).ravel()[found.places] * found.weights).sum(2)
-    np.testing.assert_allclose(estimates @ interpolator(found.frequencies, band).T, [2 + band] * 2)
+    np.testing.assert_allclose(estimates, [2 + band[::2]] * 2)
     with pytest.raises(InputError, match="cannot be told"):
         despreader(pilots.repeat(2, 0), 0, band)
 
@@ -114,9 +178,25 @@ def test_the_link_runs_all_receivers(command, tmp_path):
         "experiment=link",
         "output_dir=out",
         *(f"scenarios.link.{x}" for x in small.split()),
+        "scenarios.link_two_layers={snr_db:[-20,40],speed_kmh:3,mcs:10}",
     )
-    results = json.loads((tmp_path / "out/summary.json").read_text())["studies"]["link"]["results"]
-    assert [entry["errors"] for entry in results if "errors" in entry] == [2] * 4 + [0] * 4
+    studies = json.loads((tmp_path / "out/summary.json").read_text())["studies"]
+    for name in ("link", "link_two_layers"):
+        errors = [entry["errors"] for entry in studies[name]["results"] if "errors" in entry]
+        assert errors == [2] * 4 + [0] * 4
+
+
+def test_the_leaderboards_study_marks_what_is_published(command, refusal, tmp_path):
+    small = "scenarios.sionna_bench={ebno_db:[5],drops:3,methods:[least_squares,wideband]}"
+    printed = command("evaluate", "experiment=sionna_bench", "output_dir=out", "seed=7", small)
+    assert "NVlabs/sionna-bench" in printed and "not an entry" in printed
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    found = {entry["method"]: entry for entry in summary["studies"]["sionna_bench"]["results"]}
+    assert found["RKHS (Delfeld 2025)"]["source"] == "published"
+    assert found["wideband"]["nmse_db"] < found["least_squares"]["nmse_db"] - 10
+    assert found["wideband"]["bler"] < 0.5
+    wrong = "scenarios.sionna_bench.decoded=[rkhs]"
+    assert "decoded" in refusal("evaluate", "experiment=sionna_bench", wrong)
 
 
 def test_the_package_imports_without_sionna(tmp_path):

@@ -49,7 +49,8 @@ class TrackingEstimator(BaseChannelEstimator):
     ) -> None:
         super().__init__(resource_grid, precision=precision, device=device)
         self.register_buffer("_like", torch.zeros((), dtype=self.dtype), persistent=False)
-        self.tracker = load_tracker("wideband", **{"synchronise": False} | options)
+        defaults: dict[str, Any] = {"synchronise": False, "trust_noise_var": True}  # as simulated
+        self.tracker = load_tracker("wideband", **defaults | options)
         self._grid = resource_grid
         self._subcarriers = np.array([int(k) for k in resource_grid.effective_subcarrier_ind])
         self._read_pilots()

@@ -70,7 +70,8 @@ def add_spatial(old: Spatial, lags: Lags) -> tuple[Spatial, Tensor, Interferers 
     covariance = old.covariance.lerp(empty @ empty.mH, lags.weight[:, 0].to(empty.dtype))
     filters = torch.where(lags.whole[:, 0] > 0, lags.vectors[:, 0, :, :QUIET], old.filters)
 
-    aspect = rx * rx / (QUIET * lags.total).clamp_min(1)  # antennas per vector in the covariance
+    # Antennas per independent vector in the covariance. Snapshots overlap by half.
+    aspect = rx * rx / (QUIET * lags.total / 2).clamp_min(1)
     mean = covariance.diagonal(dim1=1, dim2=2).real.mean(1).view(aspect.shape) + TINY
     squares = abs2(covariance).sum((1, 2)).view(aspect.shape) / mean / mean
     concentration = (squares / rx - aspect).clamp_min(1)
