@@ -1,6 +1,7 @@
 import importlib
 import sys
 
+import numpy as np
 import pytest
 import torch
 
@@ -37,3 +38,8 @@ def refusal(command, capsys):
         return line
 
     return run
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

@@ -19,11 +19,6 @@ K = np.arange(96)
 WIFI = np.r_[-28:0, 1:29]
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def shifts(tones, turns):
     return np.exp(2j * np.pi * np.outer(tones, turns))[..., None]
 

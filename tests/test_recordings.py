@@ -12,11 +12,6 @@ from unfolded_bdd.frontend.smoother import Pass, smoothed
 BAND = np.r_[-12:0, 1:13]
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def rays(rng, times, doppler, rx=3, tx=2, paths=12):
     """[time, subcarrier, rx, tx], with Jakes's Doppler spectrum."""
     shifts = doppler * np.cos(rng.uniform(0, 2 * np.pi, (paths, 1)))

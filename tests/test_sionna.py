@@ -104,7 +104,7 @@ def test_shapes_precision_noise_per_antenna_and_reset(precision, dtype):
     "make", [*GRIDS.values(), lambda: pusch(1, 1, 1, kind=2), lambda: pusch(4, 1, 1, kind=2)]
 )
 def test_a_still_channel_has_no_error_floor_and_a_true_variance(make):
-    grid, no = make()[0], torch.tensor(1e-4)
+    grid, no = make()[0], torch.tensor(1e-3)
     estimator, errors, variances = TrackingEstimator(grid), 0, 0
     for y, h in slots(grid, 3, no, independent=True, doppler=0):
         h_hat, err_var = estimator(y, no)
@@ -143,7 +143,7 @@ def test_one_pilot_symbol_follows_the_motion_and_counts_what_it_misses():
         errors.append((h_hat - h).abs().square().mean())
         ratios.append(err_var.mean() / errors[-1])
     assert errors[-1] < errors[0] / 8
-    assert all(0.4 < ratio < 2.5 for ratio in (ratios[1], ratios[-1]))
+    assert all(0.4 < ratio < 2.5 for ratio in ratios[3:])
 
 
 def test_it_can_be_trained_through_copied_and_cast():

@@ -21,11 +21,6 @@ from unfolded_bdd.numerics.conjugate import conjugate_gradients
 ARRAYS = [((2, 3, 4), (2,)), ((4, 3, 2), (3,)), ((1,), (1,)), ((6,), (4,)), ((3,), (2, 100))]
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def grid_of(frequencies, width=1.0, first=-1):
     """The transform, and its delays."""
     grid = delay_grid(tuple(frequencies), width, torch.double, torch.device("cpu"))

@@ -83,7 +83,7 @@ class SlotTracker:
             moved = _power(mean - last)
             newest = (2 * moved / (_power(mean) + _power(last))).nan_to_num(_INDEPENDENT)
             change = old.change.to(newest).lerp(newest, _RATE).maximum(newest)
-            moved = moved * (newest < _CONTINUING)
+            moved = moved * (change < _CONTINUING)
         trust = ((_CONTINUING - change) / (_CONTINUING - _SMOOTH)).clamp(0, 1)
         forecast, growth = mean, 0 * variance
         if trust.any():

@@ -192,7 +192,8 @@ class WidebandFilter(nn.Module):
                 found = take_over(acquired, acquisition, estimate, seen, link)
                 amplitudes = amplitudes + scaled(found.cells, split)
                 estimate, channel = estimate + found.cells, channel + found.channel
-                gradient, fitted = likelihood.gradient(channel), fitted * ~acquired
+                gradient = likelihood.gradient(channel)
+                fitted = torch.where(acquired, found.fitted, fitted)
                 layers = layers + len(acquisition.denoisers) * acquired
         everywhere, left, narrow = complete(
             self.remainder, estimate, channel, gradient, fitted, seen

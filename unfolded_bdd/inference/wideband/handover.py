@@ -41,6 +41,9 @@ class Takeover(NamedTuple):
     channel: Tensor  # on the tones, in beams
     beyond: Tensor  # the rest, which the cells cannot hold: per antenna, on all subcarriers
     variance: Tensor  # of acquisition's own error
+    fitted: (
+        Tensor  # that over the error of least squares: the share of the block that it has fitted
+    )
 
 
 @torch.no_grad()
@@ -95,4 +98,5 @@ def take_over(
     beyond = everywhere - seen.band.to_subcarriers(basis.to_antennas(change))
     variance = torch.zeros_like(seen.boost).index_copy(0, rows, found.variance) * wanted
     least_squares = seen.independent() / seen.information  # the remainder keeps it under this
-    return Takeover(change, channel, beyond, variance.minimum(least_squares) / seen.boost)
+    variance = variance.minimum(least_squares)
+    return Takeover(change, channel, beyond, variance / seen.boost, variance / least_squares)

@@ -52,7 +52,7 @@ def with_block(
     tones = remembered_tones(link.grid)
     estimated = (block.precision == 0).any(1, keepdim=True) | (block.orthogonal == 0)
     estimated = estimated | (link.layout.users > 1 or link.tones is not None or tones is not None)
-    values, noise = on_tones(filtered.channel, tones), filtered.variance
+    values, noise = on_tones(filtered.channel.detach(), tones), filtered.variance
     if not estimated.all():
         own = 1 / torch.where(block.precision > 0, block.precision, 1)
         as_measured = scaled(block.matched, own), own.mean(1, keepdim=True)
