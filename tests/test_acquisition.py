@@ -66,7 +66,8 @@ def test_a_handover_starts_its_own_trial_again_without_a_reset(rng):
         tracker(x, None, noise_var, subcarriers=BAND) for x in (Y, Y[:1, 12:], Y[1:])
     )
     assert list(both.iterations[:, 12]) == [ACQUIRED, 1]
-    assert (both.iterations[:, 4:12] == 1).all() and (both.iterations[:, 16:] == 1).all()
+    assert (both.iterations[:, 4:12] == 1).all()
+    assert (both.iterations[:, 16:] == 1).all()
     after, anew = (
         decibels(x - H[0, 12:], (1, 2, 3)) for x in (both.channel[0, 12:], fresh.channel[0])
     )

@@ -149,7 +149,7 @@ def test_one_pilot_symbol_follows_the_motion_and_counts_what_it_misses():
 def test_it_can_be_trained_through_copied_and_cast():
     grid, no = pusch(1, 1, 1)[0], torch.tensor(0.1)
     estimator, gain = TrackingEstimator(grid), torch.tensor(0.8, requires_grad=True)
-    *first, (y, h) = slots(grid, 6, no)
+    *first, (y, _) = slots(grid, 6, no)
     for received, truth in first:
         gain.grad = None
         (estimator(gain * received, no)[0] - truth).abs().square().mean().backward()
@@ -189,7 +189,8 @@ def test_the_link_runs_all_receivers(command, tmp_path):
 def test_the_leaderboards_study_marks_what_is_published(command, refusal, tmp_path):
     small = "scenarios.sionna_bench={ebno_db:[5],drops:3,methods:[least_squares,wideband]}"
     printed = command("evaluate", "experiment=sionna_bench", "output_dir=out", "seed=7", small)
-    assert "NVlabs/sionna-bench" in printed and "not an entry" in printed
+    assert "NVlabs/sionna-bench" in printed
+    assert "not an entry" in printed
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     found = {entry["method"]: entry for entry in summary["studies"]["sionna_bench"]["results"]}
     assert found["RKHS (Delfeld 2025)"]["source"] == "published"

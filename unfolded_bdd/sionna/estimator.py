@@ -101,8 +101,8 @@ class TrackingEstimator(BaseChannelEstimator):
             told = torch.cat([noise_var * noise_var.new_tensor(stream.noise) for stream in streams])
             *found, courses[number] = tracker(noisy, told, self._courses.get(number))
             parts = (x[..., 0].permute(1, 3, 0, 2).chunk(len(members)) for x in found)
-            for member, stream, *own in zip(members, streams, *parts, strict=True):
-                tracked[member] = _Tracked(*own, tracker.frequencies + stream.frequencies[0])
+            for member, stream, mean, error in zip(members, streams, *parts, strict=True):
+                tracked[member] = _Tracked(mean, error, tracker.frequencies + stream.frequencies[0])
         self._courses, self._sizes = courses, sizes
 
         shape = *sizes, self._grid.num_tx, self._grid.num_streams_per_tx, grid[0], -1

@@ -18,6 +18,7 @@ from unfolded_bdd.numerics.planes import abs2
 from unfolded_bdd.numerics.trees import map_tensors
 
 _HIGHEST_DEGREE = 3
+_NOISE_GAIN = 4  # over the slot, that a curve may have; adjacent pilot symbols give far more
 # The squared change from slot to slot, over the power. Independent slots give 2. A parabola serves
 # up to about 1, so the path is followed from under that, and fully from the last figure.
 _INDEPENDENT, _CONTINUING, _SMOOTH = 2.0, 1.0, 0.6
@@ -52,10 +53,9 @@ class SlotTracker:
         at_pilots, everywhere = ((t - times.mean()) / symbols for t in (times, np.arange(symbols)))
         terms = min(len(times), _HIGHEST_DEGREE + 1)
         basis, triangle = np.linalg.qr(np.vander(at_pilots, terms, increasing=True))
-        self.analysis = basis.T[1:]  # [degree, pilot symbol]
-        self.synthesis = (np.vander(everywhere, terms, increasing=True) @ np.linalg.inv(triangle))[
-            :, 1:
-        ]
+        synthesis = np.vander(everywhere, terms, increasing=True) @ np.linalg.inv(triangle)
+        kept = [d for d in range(1, terms) if d == 1 or np.mean(synthesis[:, d] ** 2) < _NOISE_GAIN]
+        self.analysis, self.synthesis = basis.T[kept], synthesis[:, kept]
         # The parabola's weights on the steps to the last and the forecast mean.
         at_pilots, everywhere = (
             np.stack([t * (t - 1), t * (t + 1)], 1) / 2 for t in (at_pilots, everywhere)

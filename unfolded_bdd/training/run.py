@@ -126,9 +126,8 @@ def _new_tracker(model: dict[str, Any], part: str) -> Tracker:
         # The start may lack the part; if it has it, that is kept, unless it is the shipped one.
         names = [option for _, option in _PARTS.values()]
         sizes = {name: options.pop(name) for name in names if name in options}
-        source = load_tracker(
-            method, start, **options, **({} if start else dict.fromkeys(sizes, 0))
-        )
+        without: dict[str, Any] = {} if start else dict.fromkeys(sizes, 0)
+        source = load_tracker(method, start, **options, **without)
         if isinstance(source, Wideband):
             options |= {name: getattr(source.options, name) for name in names} | sizes
         weights = source.state_dict()

@@ -105,7 +105,7 @@ class Csi4cast(Scenario):
         entries: list[Row] = []
         for method, (figures, size, trained) in PUBLISHED.items():
             errors = _with_means({m: (figures[MODELS.index(m)], 0.0) for m in models})
-            entry = {"method": method, "source": "published", "doppler": "station"}
+            entry: Row = {"method": method, "source": "published", "doppler": "station"}
             entry |= {"weights": size, "trained_on": trained}
             entries.append(entry | {"nmse": {m: pair[0] for m, pair in errors.items()}})
         for (rule, method), own in rows.groupby(["doppler", "method"], sort=False):

@@ -41,9 +41,7 @@ class Takeover(NamedTuple):
     channel: Tensor  # on the tones, in beams
     beyond: Tensor  # the rest, which the cells cannot hold: per antenna, on all subcarriers
     variance: Tensor  # of acquisition's own error
-    fitted: (
-        Tensor  # that over the error of least squares: the share of the block that it has fitted
-    )
+    fitted: Tensor  # that over least squares' error: the share of the block that it has fitted
 
 
 @torch.no_grad()
