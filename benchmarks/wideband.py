@@ -33,12 +33,14 @@ class Case(NamedTuple):
     shifted: bool = False  # the ports share one symbol, at cyclic shifts
     longest: float = 0.1  # delay, in one over the subcarrier spacing
     delay_range: bool = False  # the tracker is told that delay
+    independent: bool = False  # each block has new gains, so each is acquired
 
 
 CASES = {
     "adaptive, each subcarrier": Case("adaptive", hint=False),
     "wideband": Case(),
     "wideband, no hint": Case(hint=False),
+    "wideband, acquiring": Case(independent=True),
     "wideband, hopping": Case(pattern="hopping"),
     "wideband, downlink": Case(pilots=4),
     "4 cyclic shifts, 192 x 16": Case(subcarriers=192, panel=(2, 8), ports=4, shifted=True),
@@ -63,11 +65,12 @@ def stream(case: Case) -> Iterator[None]:
     delays = torch.exp(
         -2j * torch.pi * case.longest * band[:, None] * torch.rand(_PATHS, generator=generator)
     )
-    blocks = []
-    for present in sounded_subcarriers(case.pattern, _DISTINCT, case.subcarriers):
-        H = (delays @ normal(_PATHS, antennas * case.ports) / _PATHS**0.5).view(
-            -1, antennas, case.ports
-        )
+    shifts = torch.randint(-1, 2, (_PATHS, 1), generator=generator) / _DISTINCT  # turns per block
+    blocks, gains = [], normal(_PATHS, antennas * case.ports)
+    count = (1 + TURNS) * TURN if case.independent else _DISTINCT
+    for present in sounded_subcarriers(case.pattern, count, case.subcarriers):
+        gains = normal(gains.shape) if case.independent else gains * (2j * torch.pi * shifts).exp()
+        H = (delays @ gains / _PATHS**0.5).view(-1, antennas, case.ports)
         P = None if case.pilots is None else normal(len(H), antennas, case.pilots) / antennas**0.5
         clean = H if P is None else H.mT @ P
         if case.shifted:

@@ -149,7 +149,7 @@ def test_cyclic_shifts_beat_the_delay_window_lmmse(count, comb, subcarriers, snr
         flat_window_lmmse(Y[t], sent[t], noise_var, -width / 20, 0.6 * width) for t in range(12, 16)
     ]
     assert decibels((estimate.channel - H)[12:]) < decibels(plain - H[12:]) - 1
-    assert (estimate.iterations == 1).all()
+    assert set(estimate.iterations) == {1, 5}  # no block is partial; the first ones are acquired
     assert_calibrated(estimate, H, slice(8, None))
 
 

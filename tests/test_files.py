@@ -241,7 +241,7 @@ def test_track_reads_a_users_yaml(encoding, command, tmp_path):
         ("options.dampin=0.5", "dampin"),
         ("checkpoint=in.npz", "not a checkpoint"),
         ("noise_var=-1", "noise_var"),
-        ("axes=[rx,time]", "must name"),
+        ("axes=[rx,time]", "do not match axes"),
         ("config=in.npz", "UTF-8"),
     ],
 )

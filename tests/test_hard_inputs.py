@@ -83,10 +83,10 @@ def test_the_same_without_the_noise_variance(method, kind):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("method", ["unfolded", "adaptive", "wideband"])
 def test_training_stays_finite(method, kind):
-    filter_only = {"history": 0} if method == "wideband" else {}
-    tracker = load_tracker(method, **filter_only).train()
+    parts = {"history": 0, "acquisition_layers": 4} if method == "wideband" else {}
+    tracker = load_tracker(method, **parts).train()
     for weight, fresh in zip(
-        tracker.parameters(), build_tracker(method, {}).parameters(), strict=True
+        tracker.parameters(), build_tracker(method, parts).parameters(), strict=True
     ):
         weight.requires_grad_(fresh.requires_grad)
     for loss in window_losses(tracker, hard(kind), 6):

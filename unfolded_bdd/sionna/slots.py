@@ -18,7 +18,7 @@ from unfolded_bdd.numerics.planes import abs2
 from unfolded_bdd.numerics.trees import map_tensors
 
 _HIGHEST_DEGREE = 3
-_NOISE_GAIN = 4  # over the slot, that a curve may have; adjacent pilot symbols give far more
+_NOISE_GAIN = 2  # over the slot, that a curve may have; adjacent pilot symbols give far more
 # The squared change from slot to slot, over the power. Independent slots give 2. A parabola serves
 # up to about 1, so the path is followed from under that, and fully from the last figure.
 _INDEPENDENT, _CONTINUING, _SMOOTH = 2.0, 1.0, 0.6

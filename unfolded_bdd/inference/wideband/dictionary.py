@@ -50,11 +50,12 @@ class Dictionary:
         vectors, columns = list(self._eigenvectors(block, information, layout)), 1
         if (axis := layout.uniform_axis()) is not None:
             columns = layout.axes[axis]
-            vectors[axis] = torch.eye(columns).to(block.matched).expand_as(vectors[axis])
+            vectors[axis] = torch.diag_embed(torch.ones_like(vectors[axis][..., 0]))
         self.likelihood = Likelihood(block, Basis.of(tuple(vectors)), layout, nulls)
 
         angles = OVERSAMPLING * columns if columns > 1 else 1
-        turns = torch.outer(torch.arange(angles), torch.arange(columns)).to(information) / angles
+        places = torch.arange(angles, dtype=information.dtype, device=information.device)
+        turns = torch.outer(places / angles, places[:columns])
         self.steering = phasor(2 * math.pi * turns) / math.sqrt(columns)
         evenly = block.precision.detach().expand(-1, -1, columns, -1, -1)
         self.overlaps = overlaps_of(band.grid, tones, evenly, angles)

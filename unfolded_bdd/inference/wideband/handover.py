@@ -2,11 +2,11 @@
 
 With E the block's energy above the noise, acquisition takes the place of the filter's layers if
 
-    |Y - H_predicted P|^2 - noise > E / 2.
+    |Y - H_predicted P|^2 - noise > E / 2,
 
-That holds for a stream's first block, after a handover, and always if blocks are independent. If a
-prediction is worse than none, and misses by far more than usual, it is of another channel. The
-filter then begins again, since its beams and powers are of that channel too.
+and by more than chance. That holds for a stream's first block, after a handover, and always if
+blocks are independent. If a prediction is worse than none, and misses by far more than usual, it is
+of another channel. The filter then begins again, since its beams and powers are of that one too.
 """
 
 from typing import NamedTuple
@@ -57,7 +57,7 @@ def surprise_of(block: Likelihood, predicted: Tensor, usual: Tensor, whole: Tens
         copies * (pooled(x) * inverse).sum((1, 4), keepdim=True) - samples
         for x in (block.matched, block.gradient(predicted))
     )
-    unpredicted = whole & (missed > (signal / 2).maximum(_DETECTED * samples.sqrt()))
+    unpredicted = whole & (2 * missed - signal > _DETECTED * samples.sqrt())
     expected = (samples * (usual.mean((DELAY, BEAM), keepdim=True) - 1)).maximum(samples.sqrt())
     return Surprise(unpredicted, unpredicted & (missed > signal.maximum(_FAR_MORE * expected)))
 
