@@ -83,6 +83,18 @@ def test_independent_blocks_are_each_as_good_as_a_first_one(rng):
     assert decibels(stream.channel.swapaxes(0, 1) - H) < decibels(apart.channel - H) + 0.5
 
 
+@pytest.mark.parametrize("random_phase", [False, True])
+def test_faint_blocks_of_a_rich_channel_still_add_up(random_phase, rng):
+    H = multipath(rng, np.arange(96), (4,), (4,), 28, 2, paths=200, doppler=0.003, spread=0.6)
+    H = H * np.exp(2j * np.pi * random_phase * rng.random((2, 28, 1, 1, 1)))
+    Y, noise_var = noisy(rng, H, 0)
+    ours, alone = (
+        load_tracker("wideband", **x)(Y, None, noise_var, subcarriers=range(96)).channel - H
+        for x in ({}, {"acquisition_layers": 0})
+    )
+    assert decibels(ours[:, 16:]) < decibels(alone[:, 16:]) + 0.3
+
+
 def test_a_released_checkpoint_runs_without_the_layers(rng):
     H = multipath(rng, BAND, (4,), (1,), 2)
     Y, noise_var = noisy(rng, H, 10)

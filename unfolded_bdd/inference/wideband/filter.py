@@ -190,7 +190,8 @@ class WidebandFilter(nn.Module):
             acquired, lost = surprise_of(likelihood, predicted.channel, usual, whole)
             if acquired.any():
                 found = take_over(acquired, acquisition, estimate, seen, link)
-                amplitudes = amplitudes + scaled(found.cells, split)
+                # Only a new filter starts from it: any other would never add up faint blocks.
+                amplitudes = amplitudes + scaled(found.cells, split * (blocks == 0))
                 estimate, channel = estimate + found.cells, channel + found.channel
                 gradient = likelihood.gradient(channel)
                 fitted = torch.where(acquired, found.fitted, fitted)

@@ -2,7 +2,7 @@
 
 With E the block's energy above the noise, acquisition takes the place of the filter's layers if
 
-    |Y - H_predicted P|^2 - noise > E / 2,
+    |Y|^2 - |Y - H_predicted P|^2 < E / 8,
 
 and by more than chance. That holds for a stream's first block, after a handover, and always if
 blocks are independent. If a prediction is worse than none, and misses by far more than usual, it is
@@ -23,6 +23,7 @@ from unfolded_bdd.inference.wideband.scene import Observation
 from unfolded_bdd.inference.wideband.window import Likelihood, Window
 from unfolded_bdd.numerics.trees import select
 
+_USEFUL = 1 / 8  # of the signal, that a prediction must explain; the filter then does as well
 _DETECTED = 2.5  # standard deviations of the noise's energy, under which a residual is only noise
 _FAR_MORE = 10  # times the usual miss, or those deviations: one fading path seldom gets there
 
@@ -57,7 +58,8 @@ def surprise_of(block: Likelihood, predicted: Tensor, usual: Tensor, whole: Tens
         copies * (pooled(x) * inverse).sum((1, 4), keepdim=True) - samples
         for x in (block.matched, block.gradient(predicted))
     )
-    unpredicted = whole & (2 * missed - signal > _DETECTED * samples.sqrt())
+    explained = signal - missed
+    unpredicted = whole & (signal - explained / _USEFUL > _DETECTED * samples.sqrt())
     expected = (samples * (usual.mean((DELAY, BEAM), keepdim=True) - 1)).maximum(samples.sqrt())
     return Surprise(unpredicted, unpredicted & (missed > signal.maximum(_FAR_MORE * expected)))
 
