@@ -32,7 +32,10 @@ def acquisition_losses(tracker: Wideband, batch: Batch) -> Iterator[Tensor]:
         whole = not others and (sounding.observed & ~sounding.partial).all()
         require(whole, "acquisition trains on whole blocks: no hopping, losses or uneven pilots")
         window = limited(measured(block, link), sounding, link)[0]
-        channel, variance = acquire(tracker.acquisition, window, None, group.filter.first, link)
+        channel, noise, missed = acquire(
+            tracker.acquisition, window, None, group.filter.first, link
+        )
         error = abs2(channel - link.layout.split((truth / block.unit)[:, :, None]))
         error = error.mean((1, 2, 3, 4), keepdim=True) + _LEAST_ERROR
-        yield (error.log() / 2 + _CALIBRATION * (variance / error.detach()).log().square()).mean()
+        calibration = ((noise + missed) / error.detach()).log().square()
+        yield (error.log() / 2 + _CALIBRATION * calibration).mean()

@@ -44,7 +44,9 @@ class Acquired(NamedTuple):
     """One block's estimate."""
 
     channel: Tensor  # on all subcarriers, per antenna in the order of `Layout.split`
-    variance: Tensor  # [row, 1, 1, 1, 1], of an entry
+    # The error variance of an entry, each [row, 1, 1, 1, 1]:
+    noise: Tensor  # that it has let in
+    missed: Tensor  # channel, as the residual shows
 
 
 class Denoiser(nn.Module):
@@ -108,18 +110,17 @@ class Acquisition(nn.Module):
                 energy, misfit = information * pooled(atoms), pooled(score) / information
 
         fitted = (snr / spread).detach()
-        variance = self._error(fitted, misfit.detach(), sizes)
-        beams = block.likelihood.layout.beams
-        return Acquired(block.channel(atoms), variance * fitted[0].numel() / (beams * information))
+        errors = self._errors(fitted, misfit.detach(), sizes)
+        errors = errors * fitted[0].numel() / (block.likelihood.layout.beams * information)
+        return Acquired(block.channel(atoms), *errors.split(1, 1))
 
-    def _error(self, fitted: Tensor, misfit: Tensor, sizes: Tensor) -> Tensor:
+    def _errors(self, fitted: Tensor, misfit: Tensor, sizes: Tensor) -> Tensor:
         """Per atom, over the noise: what the `fitted` share lets in, and any excess `misfit`."""
         means = [x.mean((DELAY, ANGLE, BEAM)) for x in (fitted, misfit)]
         excess = (means[1] - 1).clamp_min(0)
         inputs = torch.cat([sizes, features([*means, excess])[..., 0]], 1)
-        weights = factor(self.assessor(inputs))
-        error = weights[:, :1] * means[0] + weights[:, 1:] * excess / OVERSAMPLING
-        return error[..., None, None, None]
+        errors = factor(self.assessor(inputs)) * torch.cat([means[0], excess / OVERSAMPLING], 1)
+        return errors[..., None, None, None]
 
 
 def _spread(snr: Tensor, block: Dictionary) -> Tensor:

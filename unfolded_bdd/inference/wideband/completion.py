@@ -52,6 +52,7 @@ def complete(
     gradient: Tensor,
     fitted: Tensor,
     seen: Observation,
+    weight: Tensor | None,
 ) -> Completed:
     """Add the remainder's LMMSE estimate.
 
@@ -62,15 +63,18 @@ def complete(
         gradient: of the block's log-likelihood there.
         fitted: per beam, the share of the cells that the layers have fitted.
         seen: the block.
+        weight: a factor on the remainder's strength.
     """
     to_antennas = seen.block.basis.to_antennas
     if seen.band.grid.width() >= 1:
-        correction, left = white(gradient, remainder.on_tones(gradient, fitted, seen), seen)
+        snr = remainder.on_tones(gradient, fitted, seen)
+        correction, left = white(gradient, snr if weight is None else snr * weight, seen)
         everywhere = channel if seen.tones is None else seen.band.to_subcarriers(cells)
         return Completed(to_antennas(_plus(everywhere, correction, seen.tones)), left)
 
     score = seen.transform.to_delays(gradient)
     snr = remainder.in_window(score, fitted, seen)
+    snr = snr if weight is None else snr * weight
     change, on_pilots, gradient, left = diffuse(score, gradient, snr, seen)
     gain = (snr / (1 + snr)).mean(BEAM, keepdim=True)
     narrow = OnTones(cells + change, channel + on_pilots, gradient, gain)

@@ -197,7 +197,7 @@ class WidebandFilter(nn.Module):
                 fitted = torch.where(acquired, found.fitted, fitted)
                 layers = layers + len(acquisition.denoisers) * acquired
         everywhere, left, narrow = complete(
-            self.remainder, estimate, channel, gradient, fitted, seen
+            self.remainder, estimate, channel, gradient, fitted, seen, found and found.remainder
         )
 
         # Assess.

@@ -26,6 +26,9 @@ from unfolded_bdd.numerics.trees import select
 _USEFUL = 1 / 8  # of the signal, that a prediction must explain; the filter then does as well
 _DETECTED = 2.5  # standard deviations of the noise's energy, under which a residual is only noise
 _FAR_MORE = 10  # times the usual miss, or those deviations: one fading path seldom gets there
+# The SNR from which the solver's few steps leave channel in the residual. Under it, an excess in the
+# filter's beams is noise, to which young beams have been fitted.
+_UNFINISHED = 100
 
 
 class Surprise(NamedTuple):
@@ -36,13 +39,14 @@ class Surprise(NamedTuple):
 
 
 class Takeover(NamedTuple):
-    """What acquisition changes in the filter's estimate. All is 0 in the other rows."""
+    """What acquisition changes in the filter's estimate. The other rows stay as they are."""
 
     cells: Tensor  # the least change to them that gives the next
     channel: Tensor  # on the tones, in beams
     beyond: Tensor  # the rest, which the cells cannot hold: per antenna, on all subcarriers
     variance: Tensor  # of acquisition's own error
-    fitted: Tensor  # that over least squares' error: the share of the block that it has fitted
+    fitted: Tensor  # the share of the block's noise that it has fitted
+    remainder: Tensor  # the weight of what it leaves; see `complete`
 
 
 @torch.no_grad()
@@ -96,7 +100,10 @@ def take_over(
     change = seen.transform.to_delays(scaled(channel, block.window.precision.detach()))
     change = scaled(change, seen.independent() / (seen.band.grid.size * seen.information))
     beyond = everywhere - seen.band.to_subcarriers(basis.to_antennas(change))
-    variance = torch.zeros_like(seen.boost).index_copy(0, rows, found.variance) * wanted
-    least_squares = seen.independent() / seen.information  # the remainder keeps it under this
-    variance = variance.minimum(least_squares)
-    return Takeover(change, channel, beyond, variance / seen.boost, variance / least_squares)
+    noise, missed = (torch.zeros_like(seen.boost).index_copy(0, rows, x) for x in found[1:])
+    least_squares = seen.independent() / seen.information  # the remainder keeps the error under it
+    variance = (noise + missed).minimum(least_squares) / seen.boost
+    remainder = torch.where(wanted, link.level / (link.level + _UNFINISHED * least_squares), 1)
+    return Takeover(
+        change, channel, beyond, variance, (noise / least_squares).clamp(max=1), remainder
+    )
