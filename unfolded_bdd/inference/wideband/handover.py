@@ -26,8 +26,8 @@ from unfolded_bdd.numerics.trees import select
 _USEFUL = 1 / 8  # of the signal, that a prediction must explain; the filter then does as well
 _DETECTED = 2.5  # standard deviations of the noise's energy, under which a residual is only noise
 _FAR_MORE = 10  # times the usual miss, or those deviations: one fading path seldom gets there
-# The SNR from which the solver's few steps leave channel in the residual. Under it, an excess in the
-# filter's beams is noise, to which young beams have been fitted.
+# The SNR from which the solver's few steps leave channel in the residual. Under it, an excess in
+# the filter's beams is noise, to which young beams have been fitted.
 _UNFINISHED = 100
 
 
