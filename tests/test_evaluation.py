@@ -69,6 +69,7 @@ def test_pilots_needed_are_interpolated():
             ["methods=[adaptive,wiener]", "trials=1", "studies.models=null", "studies.pilots=null"],
         ),
         ("ablation", []),
+        ("first_block", ["trials=1", "data.blocks=1", "studies.first_shuffled=null"]),
         ("unknown_noise", ["methods=[unfolded]"]),
     ],
 )

@@ -14,6 +14,7 @@ _STYLES = {
     "adaptive": ("#AA0055", "*", "-"),
     "wideband": ("#332288", "D", "-"),
     "wideband_no_hint": ("#D55E00", "o", "-"),
+    "no_acquisition": ("#009E73", "^", "--"),
     "element": ("#117733", "h", "-"),
     "element_untrained": ("#CC79A7", "h", "-."),
     "untrained": ("#999933", "d", "-."),
