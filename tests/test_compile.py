@@ -1,8 +1,11 @@
 """Compiled and exported trackers against eager ones."""
 
 import copy
+import logging
 import pickle
 import subprocess
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -13,14 +16,14 @@ from benchmarks.exported import build_receiver, write_recording
 from unfolded_bdd import load_tracker
 from unfolded_bdd.evaluation.metrics import block_errors
 from unfolded_bdd.io import exports
-from unfolded_bdd.trackers import compiled, graphs
+from unfolded_bdd.trackers import compiled, graphs, package_cache
 
 SIZE = {"rx": 2, "tx": 32, "pilots": 20}
 
 
 @pytest.fixture(autouse=True)
 def own_cache(monkeypatch, tmp_path):
-    monkeypatch.setattr(compiled, "_cache_folder", lambda: tmp_path / "cache")
+    monkeypatch.setattr(package_cache, "_folder", lambda: tmp_path / "cache")
 
 
 @pytest.mark.filterwarnings("error:running eagerly")
@@ -102,6 +105,31 @@ def test_a_failing_compiler_does_the_same_and_leaves_nothing(monkeypatch, tmp_pa
     assert len(caught) == 1
     torch.testing.assert_close(estimate, track(load_tracker("unfolded"), batch))
     assert not list((tmp_path / "cache").iterdir())
+
+
+def test_a_build_leaves_other_threads_their_warnings_and_logs(monkeypatch, tmp_path):
+    heard, loggers = [], [logging.getLogger(name) for name in ("mine", "torch._inductor.ir")]
+    handler = logging.Handler()
+    handler.emit = lambda record: heard.append(record.getMessage())
+
+    def elsewhere():
+        warnings.warn("from another thread", stacklevel=1)
+        for logger in loggers:
+            logger.warning("from another thread")
+
+    def compile_and_package(*_, **__):
+        loggers[1].warning("an operation is not fused")
+        with ThreadPoolExecutor() as pool:
+            pool.submit(elsewhere).result()
+
+    monkeypatch.setattr(graphs, "real_program", lambda *_: None)
+    monkeypatch.setattr("torch._inductor.aoti_compile_and_package", compile_and_package)
+    for logger in loggers:
+        monkeypatch.setattr(logger, "handlers", [handler])
+    with pytest.warns(UserWarning, match="from another thread"):
+        graphs.build_package(None, None, (), tmp_path / "unused.pt2")
+    loggers[1].warning("afterwards")
+    assert heard == ["from another thread", "from another thread", "afterwards"]
 
 
 def test_the_cpp_example_equals_python(command, tmp_path):

@@ -1,14 +1,10 @@
 """`compile=True`: run a tracker's blocks through AOTInductor packages, which are cached on disk."""
 
-import hashlib
-import os
 import subprocess
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from functools import partial
 from itertools import starmap
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -19,6 +15,7 @@ from unfolded_bdd.frontend.pipeline import Tracked, track_block
 from unfolded_bdd.frontend.records import State
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.trackers.graphs import build_package, flatten, load_package, obstacle, unflattener
+from unfolded_bdd.trackers.package_cache import cached_package
 
 
 def compile_tracker(tracker: Tracker) -> None:
@@ -78,34 +75,14 @@ def _block(tracker: Tracker, inputs: Inputs, state: State) -> Tracked:
 
 
 def _graph_for(tracker: Tracker, example: tuple, kind: tuple) -> _Graph:
-    """From the cache. A package is renamed into it whole, so processes may fill it at once."""
     weights = [(weight, weight.detach().clone()) for weight in tracker.parameters()]
-    machine = torch.__version__, torch.backends.cpu.get_cpu_capability(), torch.get_num_threads()
-    key = hashlib.sha256(repr((tracker.options, kind, machine, _code_digest())).encode())
-    for _, values in weights:
-        key.update(values.numpy(force=True).tobytes())
-    folder = _cache_folder()
-    path = folder / f"{key.hexdigest()[:32]}.pt2"
-    if not path.exists():
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        with tempfile.TemporaryDirectory(dir=folder) as own:
-            build_package(tracker, _block, example, Path(own) / path.name)
-            (Path(own) / path.name).replace(path)
-    run = load_package(path)
+    description = [repr((tracker.options, kind)).encode()]
+    description += [values.numpy(force=True).tobytes() for _, values in weights]
+    build = partial(build_package, tracker, _block, example)
+    run = load_package(cached_package(b"".join(description), build))
     run(*flatten(example))  # an operation that AOTInductor cannot call fails only now
     with torch.no_grad():
         return _Graph(run, unflattener(_block(tracker, *example)), weights)
-
-
-def _cache_folder() -> Path:
-    named = os.environ.get("TORCHINDUCTOR_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
-    return (Path(named) if named else Path.home() / ".cache") / "unfolded-bdd"
-
-
-@cache
-def _code_digest() -> str:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()
 
 
 def _run_eagerly(reason: str) -> None:

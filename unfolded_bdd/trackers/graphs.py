@@ -2,7 +2,9 @@
 
 import logging
 import os
+import re
 import shutil
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -20,6 +22,10 @@ from unfolded_bdd.trackers.adaptive import AdaptiveOptions
 from unfolded_bdd.trackers.bdd_vamp_em import UnfoldedOptions
 
 _TRUSTING = {"cpp.vec_isa_ok": True}  # of the CPU's flags: it saves seconds of trial compilations
+_USUAL_WARNINGS = (
+    "Torchinductor does not support code generation for complex operators",
+    "`isinstance(treespec, LeafSpec)` is deprecated",
+)
 
 
 def obstacle(tracker: Tracker) -> str | None:
@@ -100,8 +106,7 @@ def build_package(
     """Write the `real_program`, with the weights as constants, to a .pt2 file."""
     import torch._inductor  # slow to import
 
-    with torch.no_grad(), warnings.catch_warnings(), _quiet():
-        warnings.simplefilter("ignore")
+    with torch.no_grad(), _quiet():
         torch._inductor.aoti_compile_and_package(
             real_program(tracker, function, example),
             package_path=str(path),
@@ -111,13 +116,19 @@ def build_package(
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """Inductor logs a warning for each operation that it calls and does not fuse."""
-    before = logging.root.manager.disable
-    logging.disable(max(before, logging.WARNING))
+    """Hide only what torch says at every build. Other threads keep their warnings and logs."""
+    for message in _USUAL_WARNINGS:  # not undone: that would also undo other threads' filters
+        warnings.filterwarnings("ignore", re.escape(message))
+    builder, logger = threading.get_ident(), logging.getLogger("torch._inductor.ir")
+
+    def from_elsewhere(record: logging.LogRecord) -> bool:
+        return record.thread != builder or record.levelno > logging.WARNING
+
+    logger.addFilter(from_elsewhere)  # it logs each operation that it calls and does not fuse
     try:
         yield
     finally:
-        logging.disable(before)
+        logger.removeFilter(from_elsewhere)
 
 
 def load_package(path: Path) -> Callable[..., Sequence[Tensor]]:
