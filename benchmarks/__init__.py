@@ -1,1 +1,1 @@
-"""Yardsticks and the speed benchmark. Not part of the installed package."""
+"""Baselines and the speed benchmark. Not part of the installed package."""

@@ -8,8 +8,8 @@ from support import error_db, simulate, track
 from unfolded_bdd import load_tracker
 from unfolded_bdd.data.dataset import ChannelBatches
 from unfolded_bdd.data.settings import DataSettings
+from unfolded_bdd.evaluation.baselines.wiener import Wiener
 from unfolded_bdd.evaluation.metrics import mean_db, tnrmse
-from unfolded_bdd.evaluation.yardsticks.wiener import Wiener
 
 
 @cache

@@ -8,7 +8,7 @@ import torch
 from support import late_error_db, multipath, noisy, normal, relative, simulate
 
 from unfolded_bdd import load_tracker
-from unfolded_bdd.channel.impairments import Jitter, unsynchronise
+from unfolded_bdd.channel.impairments import OffsetBounds, unsynchronise
 from unfolded_bdd.channel.pilots import cycling_pilots, draw_pilots, sounded_subcarriers
 from unfolded_bdd.trackers.registry import METHODS
 
@@ -21,7 +21,7 @@ def flat(rng, rx, tx, blocks=32, trials=3, paths=12, **settings):
 
 
 def jittered(rng, H, jitter, band=BAND):
-    return np.stack([unsynchronise(rng, x, Jitter(*jitter), band) for x in H]).astype(H.dtype)
+    return np.stack([unsynchronise(rng, x, OffsetBounds(*jitter), band) for x in H]).astype(H.dtype)
 
 
 def variance_ratio(estimate, H, first=16):

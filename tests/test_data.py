@@ -65,7 +65,7 @@ def test_3gpp_channels_are_seeded_cached_and_leave_torch_alone(source, tmp_path,
 
 
 def test_doppler_stays_within_speed_over_wavelength():
-    channel = three_gpp.draw_channel(three_gpp.Scenario("A", 60, rx=2, tx=4), 3, 256).numpy()
+    channel = three_gpp.draw_channel(three_gpp.ChannelSetting("A", 60, rx=2, tx=4), 3, 256).numpy()
     spectrum = (abs(np.fft.fft(channel.T * np.hanning(256))) ** 2).sum((0, 1))
     frequency, limit = abs(np.fft.fftfreq(256, 1e-3)), 60 / 3.6 * 3.5e9 / 3e8
     assert spectrum[frequency > 1.1 * limit].sum() < 1e-4 * spectrum.sum()

@@ -7,7 +7,7 @@ from support import multipath, noisy, normal, relative
 
 from unfolded_bdd import InputError, load_state, load_tracker, save_state
 from unfolded_bdd.channel.pilots import draw_pilots, shifted_pilots, sounded_subcarriers
-from unfolded_bdd.evaluation.yardsticks.sounding import Despreading, window_weights
+from unfolded_bdd.evaluation.baselines.sounding import Despreading, window_weights
 from unfolded_bdd.inference.wideband import refit, space, window
 from unfolded_bdd.inference.wideband.band import band_of
 from unfolded_bdd.inference.wideband.grid import DelayGrid
@@ -110,7 +110,7 @@ def test_the_refits_normal_matrix_is_the_dense_one(rng):
     assert relative(ours, expected) < 1e-12
 
 
-def test_the_delay_window_yardstick_is_the_lmmse_estimate(rng):
+def test_the_delay_window_baseline_is_the_lmmse_estimate(rng):
     present, powers = np.arange(20) % 3 > 0, torch.ones(3)
     Y, P = normal(rng, 20, 4, 2), normal(rng, 20, 3, 2) * present[:, None, None]
     arrays = torch.tensor(P), torch.tensor(present)

@@ -175,7 +175,7 @@ def test_each_job_of_a_hydra_sweep_keeps_its_report(command, tmp_path):
         assert len(report["studies"]["comparison"]["results"]) == 2
 
 
-def test_the_wideband_experiment_ranks_its_yardsticks(command, tmp_path):
+def test_the_wideband_experiment_ranks_its_baselines(command, tmp_path):
     small = (
         "trials=1",
         "data.blocks=12",

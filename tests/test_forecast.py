@@ -10,10 +10,10 @@ from support import SMALL, late_error_db, multipath, noisy, normal, relative, si
 
 from unfolded_bdd import InputError, load_state, load_tracker, save_state
 from unfolded_bdd.channel.three_gpp import Clusters
+from unfolded_bdd.evaluation.baselines.clustered import clustered_wiener
+from unfolded_bdd.evaluation.baselines.wiener import wiener
 from unfolded_bdd.evaluation.scenarios.csi4cast import nmse
 from unfolded_bdd.evaluation.scenarios.precoding import sum_rate
-from unfolded_bdd.evaluation.yardsticks.clustered import clustered_wiener
-from unfolded_bdd.evaluation.yardsticks.wiener import wiener
 from unfolded_bdd.inference.forecast.process import BINS, Times
 from unfolded_bdd.numerics.trees import leaves
 from unfolded_bdd.trackers.registry import METHODS
@@ -214,9 +214,9 @@ def test_the_benchmark_marks_and_credits_what_is_published(command):
 
 def test_the_benchmarks_doppler_rule_follows_the_stations_angle():
     from unfolded_bdd.channel.moving_station import draw_clusters
-    from unfolded_bdd.channel.three_gpp import Scenario
+    from unfolded_bdd.channel.three_gpp import ChannelSetting
 
-    scenario = Scenario("D", 36, 2.4e9, 1e-3, tx=1, rx_panel=(2, 2, 2), uplink=True)
+    scenario = ChannelSetting("D", 36, 2.4e9, 1e-3, tx=1, rx_panel=(2, 2, 2), uplink=True)
     direct = draw_clusters(scenario, 4, 20).gains[0, 0]
     turns = torch.rand(2, generator=torch.Generator().manual_seed(4)).numpy()
     azimuth, zenith, ray = 2 * np.pi * turns[0], np.pi * turns[1], np.radians(98.5)  # TR 38.901

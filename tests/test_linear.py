@@ -7,7 +7,7 @@ from scipy.linalg import block_diag, dft
 from support import normal, planes, scalar
 
 from unfolded_bdd import load_tracker
-from unfolded_bdd.evaluation.yardsticks.wiener import wiener
+from unfolded_bdd.evaluation.baselines.wiener import wiener
 from unfolded_bdd.inference import gaussian
 from unfolded_bdd.inference.bdd import lmmse
 from unfolded_bdd.inference.bdd.mixture import Gaussian

@@ -1,4 +1,4 @@
-"""The parts of the wideband filter and its yardsticks, against dense formulas."""
+"""The parts of the wideband filter and its baselines, against dense formulas."""
 
 from functools import reduce
 from itertools import islice
@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 from support import normal, relative
 
 from unfolded_bdd.channel.three_gpp import Clusters
-from unfolded_bdd.evaluation.yardsticks.clustered import clustered_wiener
-from unfolded_bdd.evaluation.yardsticks.least_squares import interpolate
+from unfolded_bdd.evaluation.baselines.clustered import clustered_wiener
+from unfolded_bdd.evaluation.baselines.least_squares import interpolate
 from unfolded_bdd.frontend.pilots import decompose_pilots
 from unfolded_bdd.inference.wideband import layers, remainder, space, window
 from unfolded_bdd.inference.wideband.grid import delay_grid
@@ -106,7 +106,7 @@ def test_a_change_of_beams_keeps_the_channel_and_its_power(rx, tx, rng):
     channel = torch.tensor(normal(rng, 1, 3, 2, np.prod(rx), np.prod(tx)))
     old, new = unitaries(rng, layout), unitaries(rng, layout)
     turn, beams = (
-        space.Turn.between(old, new, layout),
+        space.BeamChange.between(old, new, layout),
         space.Basis.of(old).to_beams(layout.split(channel)),
     )
     turned = kronecker.times(beams, turn.amplitudes)

@@ -27,7 +27,7 @@ def miscalibrate(
     return np.asarray(channel * np.outer(rx, tx))
 
 
-class Jitter(NamedTuple):
+class OffsetBounds(NamedTuple):
     """Each block's offsets are uniform within these bounds, either way."""
 
     phase_jitter_deg: float
@@ -37,7 +37,7 @@ class Jitter(NamedTuple):
 
 
 def unsynchronise(
-    rng: np.random.Generator, channel: np.ndarray, jitter: Jitter, frequencies: np.ndarray
+    rng: np.random.Generator, channel: np.ndarray, jitter: OffsetBounds, frequencies: np.ndarray
 ) -> np.ndarray:
     """`channel` [block, subcarrier, rx, tx] as packets that are received one by one show it."""
     blocks, _, rx, _ = channel.shape

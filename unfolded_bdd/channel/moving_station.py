@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_bdd.channel.three_gpp import Clusters, Scenario
+from unfolded_bdd.channel.three_gpp import ChannelSetting, Clusters
 
 with torch.random.fork_rng(devices=[]):  # importing Sionna reseeds torch
     from sionna.phy import config
@@ -33,21 +33,21 @@ class _Track(AntennaArray):
         return self.positions
 
 
-def draw_clusters(scenario: Scenario, seed: int, blocks: int) -> Clusters:
+def draw_clusters(setting: ChannelSetting, seed: int, blocks: int) -> Clusters:
     """For one vertical antenna and a cross-polarised panel, at Sionna's default orientations."""
-    assert scenario.rx_panel is not None
-    _, columns, rows = scenario.rx_panel
+    assert setting.rx_panel is not None
+    _, columns, rows = setting.rx_panel
     turns = torch.rand(2, generator=torch.Generator().manual_seed(seed))
     azimuth, zenith = 2 * math.pi * turns[0], math.pi * turns[1]  # as Sionna draws a heading
     heading = torch.stack(
         [azimuth.cos() * zenith.sin(), azimuth.sin() * zenith.sin(), zenith.cos()]
     )
-    metres = scenario.speed_kmh / 3.6 * scenario.block_seconds * torch.arange(blocks)
+    metres = setting.speed_kmh / 3.6 * setting.block_seconds * torch.arange(blocks)
     with torch.random.fork_rng():
         config.seed = seed
-        terminal = Antenna("single", "V", "omni", scenario.carrier_hz, device="cpu")
-        station = _Track(columns, rows, torch.outer(metres, heading), scenario.carrier_hz)
-        radio = scenario.model, scenario.delay_spread, scenario.carrier_hz
+        terminal = Antenna("single", "V", "omni", setting.carrier_hz, device="cpu")
+        station = _Track(columns, rows, torch.outer(metres, heading), setting.carrier_hz)
+        radio = setting.model, setting.delay_spread, setting.carrier_hz
         gains, delays = CDL(*radio, terminal, station, "uplink", device="cpu")(1, 1, 1.0)
     gains = gains.reshape(2, blocks, columns * rows, -1).permute(3, 1, 0, 2).flatten(2)
     return Clusters(gains[None, ..., None], delays[0, 0, 0])

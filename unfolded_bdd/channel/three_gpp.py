@@ -20,7 +20,7 @@ Panel = tuple[int, int, int]  # polarisations, columns, rows: Sionna's order of 
 
 
 @dataclass(frozen=True)
-class Scenario:
+class ChannelSetting:
     """A channel model (CDL "A" to "E", "uma" or "umi"), the terminal's speed and the radio."""
 
     model: str
@@ -76,23 +76,23 @@ class Clusters(NamedTuple):
 
 
 def draw_channel(
-    scenario: Scenario, seed: int, blocks: int, frequencies: Tensor | None = None
+    setting: ChannelSetting, seed: int, blocks: int, frequencies: Tensor | None = None
 ) -> Tensor:
     """One channel at unit mean power: [block, rx, tx], or [block, subcarrier, rx, tx].
 
     `seed` fixes the orientations, the heading, the fading and, for UMa and UMi, the drop.
     `frequencies` are in Hz from the carrier.
     """
-    return _draw_clusters(scenario, seed, blocks, 1, seed).channel(frequencies)
+    return _draw_clusters(setting, seed, blocks, 1, seed).channel(frequencies)
 
 
-def fading_draws(scenario: Scenario, seed: int, blocks: int, draws: int) -> Clusters:
+def fading_draws(setting: ChannelSetting, seed: int, blocks: int, draws: int) -> Clusters:
     """The geometry of `draw_channel`, with other, independent fading in each draw.
 
     Clusters are uncorrelated, so summing their covariances leaves out sampling noise between them.
     """
-    require(scenario.model not in URBAN, "UMa and UMi draw new rays, and have no fixed covariance")
-    return _draw_clusters(scenario, seed, blocks, draws, seed ^ 0x5EED)
+    require(setting.model not in URBAN, "UMa and UMi draw new rays, and have no fixed covariance")
+    return _draw_clusters(setting, seed, blocks, draws, seed ^ 0x5EED)
 
 
 def require_sionna(what: str) -> None:
@@ -104,13 +104,15 @@ def require_sionna(what: str) -> None:
     )
 
 
-def _draw_clusters(scenario: Scenario, seed: int, blocks: int, draws: int, fading: int) -> Clusters:
+def _draw_clusters(
+    setting: ChannelSetting, seed: int, blocks: int, draws: int, fading: int
+) -> Clusters:
     """The global torch generator is left as it was."""
     require_sionna("3GPP channels")
     generator = torch.Generator().manual_seed(seed)
     turn = torch.rand(3, generator=generator)
     heading = 2 * math.pi * turn[0]
-    velocity = scenario.speed_kmh / 3.6 * torch.stack([heading.cos(), heading.sin(), 0 * heading])
+    velocity = setting.speed_kmh / 3.6 * torch.stack([heading.cos(), heading.sin(), 0 * heading])
     terminal_yaw = torch.tensor([2 * math.pi * turn[1], 0.0, 0.0])
     station_yaw = torch.tensor([2 * math.pi / 3 * (turn[2] - 0.5), 0.0, 0.0])
 
@@ -118,66 +120,66 @@ def _draw_clusters(scenario: Scenario, seed: int, blocks: int, draws: int, fadin
         from sionna.phy import config
 
         config.seed = fading
-        rate = 1 / scenario.block_seconds
-        if scenario.model in URBAN:
-            parts = [_urban(scenario, terminal_yaw, velocity)(blocks, rate)]
+        rate = 1 / setting.block_seconds
+        if setting.model in URBAN:
+            parts = [_urban(setting, terminal_yaw, velocity)(blocks, rate)]
         else:
-            model = _clustered(scenario, terminal_yaw, station_yaw, velocity)
+            model = _clustered(setting, terminal_yaw, station_yaw, velocity)
             groups = torch.arange(draws).split(_DRAWS_AT_ONCE)
             parts = [model(len(group), blocks, rate) for group in groups]
     gains = torch.cat([part[0] for part in parts])
     return Clusters(gains[:, 0, :, 0].permute(0, 3, 4, 1, 2), parts[0][1][0, 0, 0])
 
 
-def _link(scenario: Scenario) -> dict[str, Any]:
+def _link(setting: ChannelSetting) -> dict[str, Any]:
     """Sionna's arguments for both arrays and the direction."""
     from sionna.phy.channel.tr38901 import AntennaArray
 
     def array(panel: Panel, pattern: str) -> Any:
         polarisations, columns, rows = panel
         slants = ("single", "V") if polarisations == 1 else ("dual", "cross")
-        radio = pattern, scenario.carrier_hz, scenario.row_spacing
+        radio = pattern, setting.carrier_hz, setting.row_spacing
         return AntennaArray(rows, columns, *slants, *radio, device="cpu")
 
-    ends = scenario.rx_panel or (1, scenario.rx, 1), scenario.tx_panel or (1, scenario.tx, 1)
-    terminal, station = ends[::-1] if scenario.uplink else ends
+    ends = setting.rx_panel or (1, setting.rx, 1), setting.tx_panel or (1, setting.tx, 1)
+    terminal, station = ends[::-1] if setting.uplink else ends
     return {
         "ut_array": array(terminal, "omni"),
         "bs_array": array(station, "38.901"),
-        "direction": "uplink" if scenario.uplink else "downlink",
+        "direction": "uplink" if setting.uplink else "downlink",
     }
 
 
-def _clustered(scenario: Scenario, terminal: Tensor, station: Tensor, velocity: Tensor) -> Any:
+def _clustered(setting: ChannelSetting, terminal: Tensor, station: Tensor, velocity: Tensor) -> Any:
     from sionna.phy.channel.tr38901 import CDL
 
-    speed = scenario.speed_kmh / 3.6
+    speed = setting.speed_kmh / 3.6
     placed = {"ut_orientation": terminal, "bs_orientation": station, "ut_velocity": velocity}
     return CDL(
-        scenario.model,
-        scenario.delay_spread,
-        scenario.carrier_hz,
-        **_link(scenario),
-        **({"min_speed": speed, "max_speed": speed} if scenario.facing else placed),
+        setting.model,
+        setting.delay_spread,
+        setting.carrier_hz,
+        **_link(setting),
+        **({"min_speed": speed, "max_speed": speed} if setting.facing else placed),
         device="cpu",
     )
 
 
-def _urban(scenario: Scenario, terminal: Tensor, velocity: Tensor) -> Any:
+def _urban(setting: ChannelSetting, terminal: Tensor, velocity: Tensor) -> Any:
     from sionna.phy.channel import gen_single_sector_topology
     from sionna.phy.channel.tr38901 import UMa, UMi
 
-    kind, indoor_share = (UMa, 0.0) if scenario.model == "uma" else (UMi, _INDOORS)
+    kind, indoor_share = (UMa, 0.0) if setting.model == "uma" else (UMi, _INDOORS)
     model = kind(
-        scenario.carrier_hz,
+        setting.carrier_hz,
         "low",
-        **_link(scenario),
+        **_link(setting),
         enable_pathloss=False,
         enable_shadow_fading=False,
         device="cpu",
     )
     terminal_at, station_at, _, station, _, indoors = gen_single_sector_topology(
-        1, 1, scenario.model, indoor_probability=indoor_share, device="cpu"
+        1, 1, setting.model, indoor_probability=indoor_share, device="cpu"
     )
     model.set_topology(
         terminal_at, station_at, terminal[None, None], station, velocity[None, None], indoors

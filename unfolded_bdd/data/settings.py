@@ -39,7 +39,7 @@ class DataSettings:
     user_power_db: Any = 0.0  # a list has each user's in turn
     lost: Any = 0.0  # share of the blocks
 
-    phase_jitter_deg: Any = 0.0  # see `Jitter`
+    phase_jitter_deg: Any = 0.0  # see `OffsetBounds`
     gain_jitter_db: Any = 0.0
     timing_jitter: Any = 0.0  # seconds
     quarter_turns: Any = False

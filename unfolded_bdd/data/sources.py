@@ -8,7 +8,12 @@ import torch
 
 from unfolded_bdd.channel import bdd, three_gpp
 from unfolded_bdd.channel.beamspace import to_antennas
-from unfolded_bdd.channel.impairments import Jitter, miscalibrate, shuffle_antennas, unsynchronise
+from unfolded_bdd.channel.impairments import (
+    OffsetBounds,
+    miscalibrate,
+    shuffle_antennas,
+    unsynchronise,
+)
 from unfolded_bdd.data.recorded import Channel, Recorded, read_split, recorded_channel
 from unfolded_bdd.data.settings import DataSettings, draw, generator
 from unfolded_bdd.errors import require
@@ -37,7 +42,9 @@ class Source:
         if (gains := self.user_gains(epoch, index)).tolist() != [1]:
             values = values * gains.repeat(values.shape[-1] // len(gains))
         rng = generator(self.seed, self.split, epoch, index, "jitter")
-        jitter = Jitter(*(draw(getattr(self.settings, name), rng) for name in Jitter._fields))
+        jitter = OffsetBounds(
+            *(draw(getattr(self.settings, name), rng) for name in OffsetBounds._fields)
+        )
         if any(jitter):
             band = self.subcarriers if self.recorded else self.frequencies(index)
             band = np.zeros(1) if band is None else np.asarray(band)
@@ -90,7 +97,9 @@ class Source:
         kept = slice(start, start + blocks)
         return recorded_channel(whole[kept], None if missing is None else missing[kept])
 
-    def geometry(self, kind: str, index: int, user: int = 0) -> tuple[three_gpp.Scenario, int]:
+    def geometry(
+        self, kind: str, index: int, user: int = 0
+    ) -> tuple[three_gpp.ChannelSetting, int]:
         """The scenario and seed of a 3GPP trial's user."""
         key = f"user {user}" if user else "geometry"
         settings, rng = self.settings, generator(self.seed, self.split, index, key)
@@ -99,7 +108,7 @@ class Source:
         speed, carrier, seconds = (float(draw(value, rng)) for value in radio)
         model = kind if kind in three_gpp.URBAN else model
         seed = int(rng.integers(2**32))
-        scenario = three_gpp.Scenario(
+        scenario = three_gpp.ChannelSetting(
             model,
             speed,
             carrier,

@@ -14,7 +14,7 @@ from hydra.utils import get_object
 from unfolded_bdd.channel.bdd import Process
 from unfolded_bdd.data.settings import SETTING_NAMES, settings_for
 from unfolded_bdd.errors import InputError, require, require_choice, require_count
-from unfolded_bdd.evaluation.yardsticks import YARDSTICKS
+from unfolded_bdd.evaluation.baselines import BASELINES
 from unfolded_bdd.frontend.tracker import NO_MEMORY
 from unfolded_bdd.io.checkpoints import read_checkpoint, shipped_checkpoint
 from unfolded_bdd.trackers.registry import METHODS, option_names
@@ -38,7 +38,7 @@ class Job(NamedTuple):
 
 def tracker_spec(label: str, trackers: Mapping[str, Any]) -> dict[str, Any]:
     """What a name in `methods` stands for: a method itself, or an entry of `trackers`."""
-    require_choice("method", label, dict.fromkeys([*METHODS, *YARDSTICKS, *trackers]))
+    require_choice("method", label, dict.fromkeys([*METHODS, *BASELINES, *trackers]))
     spec = trackers.get(label) or {}
     require(isinstance(spec, Mapping), f"trackers.{label} must be a mapping of options")
     return dict(spec) if "_target_" in spec else {"method": label, **spec}
@@ -113,17 +113,17 @@ def _points(study: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
 
 
 def _at_point(spec: dict[str, Any], point: dict[str, Any], data: dict[str, Any]) -> dict[str, Any]:
-    """A told tracker gets the data's own parameters, unless its spec or the sweep say otherwise."""
-    if "_target_" in spec or spec["method"] in YARDSTICKS:
+    """Known parameters are the data's own, unless the spec or the sweep say otherwise."""
+    if "_target_" in spec or spec["method"] in BASELINES:
         return spec
     options = option_names(spec["method"])
-    told = {
+    known = {
         name: data[name]
         for name in Process._fields
         if data["source"] == "bdd" and name in options and isinstance(data.get(name), int | float)
     }
     swept = {axis.removeprefix("assumed_"): point[axis] for axis in _TRACKER_AXES if axis in point}
-    return {**told, **spec, **{name: value for name, value in swept.items() if name in options}}
+    return {**known, **spec, **{name: value for name, value in swept.items() if name in options}}
 
 
 def _identity(
@@ -167,7 +167,7 @@ def _code_digest() -> str:
         "trackers",
         "sionna",
         "evaluation/scenarios",
-        "evaluation/yardsticks",
+        "evaluation/baselines",
     )
     sources = [file for folder in folders for file in sorted((package / folder).rglob("*.py"))]
     sources += [package / "evaluation" / f"{name}.py" for name in ("metrics", "scoring")]

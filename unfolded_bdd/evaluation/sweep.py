@@ -20,14 +20,14 @@ from unfolded_bdd.data.settings import settings_for
 from unfolded_bdd.data.sounding import Batch
 from unfolded_bdd.errors import require, require_count
 from unfolded_bdd.evaluation import metrics
+from unfolded_bdd.evaluation.baselines import BASELINES, build_baseline
+from unfolded_bdd.evaluation.baselines.base import Baseline
 from unfolded_bdd.evaluation.engine import make_trainer
 from unfolded_bdd.evaluation.figures import check_figure
 from unfolded_bdd.evaluation.plan import Job, plan, studies_of
 from unfolded_bdd.evaluation.report import write_report
 from unfolded_bdd.evaluation.scenarios import build_scenarios
 from unfolded_bdd.evaluation.scoring import Row, Runner, runner_for, score
-from unfolded_bdd.evaluation.yardsticks import YARDSTICKS, build_yardstick
-from unfolded_bdd.evaluation.yardsticks.base import Yardstick
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.files import reading, require_version, write_json
 from unfolded_bdd.io.results import RESULT_VERSION
@@ -76,7 +76,7 @@ def evaluate(config: dict[str, Any]) -> dict[str, Any] | None:
     distinct = list({job.identity: job for job in jobs}.values())
     for job in distinct:  # a bad option or checkpoint fails now, not an hour into the sweep
         for spec in _candidates(job):
-            if isinstance(built := _build(spec, compile=False), Tracker | Yardstick):
+            if isinstance(built := _build(spec, compile=False), Tracker | Baseline):
                 built.check_horizon("ahead", job.ahead)
             if isinstance(built, Tracker):
                 built.check_smoothing(spec.get("smooth", False), job.ahead)
@@ -154,8 +154,8 @@ def _build(spec: dict[str, Any], compile: bool) -> Any:
             callable(tracker), f"{spec['_target_']} must build a callable: tracker(Y, P, noise_var)"
         )
         return tracker
-    if spec["method"] in YARDSTICKS:
-        return build_yardstick(**spec)
+    if spec["method"] in BASELINES:
+        return build_baseline(**spec)
     options = {name: value for name, value in spec.items() if name != "smooth"}
     return load_tracker(
         **{"compile": compile and spec["method"] in ("unfolded", "adaptive"), **options}
@@ -169,7 +169,7 @@ def _run_job(job: Job, config: Mapping[str, Any], trainer: Trainer) -> dict[str,
         tracker = _build(spec, config["compile"])
         run = (
             partial(tracker.run, batches, first=config["score_from"], ahead=job.ahead)
-            if isinstance(tracker, Yardstick)
+            if isinstance(tracker, Baseline)
             else runner_for(tracker, job.known_noise, job.ahead, spec.get("smooth", False))
         )
         scorer = _Scorer(run, tracker, config["score_from"], job.ahead)

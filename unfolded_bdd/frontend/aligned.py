@@ -1,4 +1,7 @@
-"""The channel without the receiver's offsets G, from the `parameters` that report them."""
+"""The aligned channel H = (G H) / G, from the `parameters` that report the receiver's offsets G.
+
+Its error variance is that of G H, over |G|^2.
+"""
 
 import math
 from collections.abc import Mapping

@@ -151,21 +151,21 @@ def normalise(
     count = present.sum(1, keepdim=True, dtype=real)
     shares, samples = present / count.clamp_min(1), (size * count).clamp_min(1)
     lengths, mark, doubt = pilots.length, pilots.fingerprint, size**-0.5
-    told = row_told = None if inputs.noise_std is None else inputs.noise_std[..., None, None]
+    given_std = row_std = None if inputs.noise_std is None else inputs.noise_std[..., None, None]
     if interference is not None and (nulls := interference.active_nulls()) is not None:
         energy = energy - energy_of(nulls.mH[:, None] @ inputs.received.detach()) / size
     if level.scale.shape[1] < present.shape[1]:  # the whole band is one row
         energy, lengths = (energy * shares).sum(1, keepdim=True), _rms(lengths, shares)
-        row_told = None if told is None else _rms(told.double(), shares).to(real)
+        row_std = None if given_std is None else _rms(given_std.double(), shares).to(real)
         sent, observed = sent.any(1, keepdim=True), count > 0
         mark, doubt = mark[:, :1], samples.rsqrt()
     received, length = (torch.where(observed, x, 1).to(real) for x in (energy.sqrt(), lengths))
     strength = Strength(received, length, observed, doubt)
 
-    if row_told is None:
+    if row_std is None:
         noise_std = guess_noise(level, strength)
     else:
-        noise_std = torch.where(observed, row_told, level.noise_std)
+        noise_std = torch.where(observed, row_std, level.noise_std)
     total = noise_std
     if interference is not None:
         total = noise_std.hypot(interference.white.sqrt() * level.unit() * strength.pilots)
@@ -173,16 +173,16 @@ def normalise(
     after = after._replace(
         noise_std=noise_std, fingerprint=torch.where(observed, mark, level.fingerprint)
     )
-    if told is None:
+    if given_std is None:
         after = across_jump(level, after, strength, jumped)
-        told, signal = after.noise_std, torch.where(jumped, after.power, signal)
+        given_std, signal = after.noise_std, torch.where(jumped, after.power, signal)
     unit = after._replace(blocks=after.blocks + observed).unit()
     gain = torch.where(present, 1 / (pilots.length * unit), 0).to(real)
     return Block(
         inputs.received * gain.to(inputs.received.dtype),
         pilots,
         inputs.subcarriers,
-        noise_in_unit(told * gain, after.power * (after.scale / unit).clamp(max=1).square()),
+        noise_in_unit(given_std * gain, after.power * (after.scale / unit).clamp(max=1).square()),
         inputs.noise_std is not None,
         present,
         shares,

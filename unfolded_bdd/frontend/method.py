@@ -55,7 +55,7 @@ class Update(NamedTuple, Generic[Memory]):
 class Method(nn.Module, Generic[OwnOptions, Memory]):
     """A filter for Y = H P + W. The pipeline deals with scale and impairments."""
 
-    learns: bool = True  # false for a method that is told its parameters, and the noise variance
+    learns: bool = True  # false for a method whose parameters and noise variance are known
     per_subcarrier: ClassVar[bool] = False  # each subcarrier is a row of its own
     timed: ClassVar[bool] = False  # it follows `Block.interval`
     # The paper's methods stay as published, and only warn. Ours have these impairments compensated:

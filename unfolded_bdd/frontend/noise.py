@@ -1,4 +1,9 @@
-"""The one estimate of the noise variance: a fit's residual energy over its degrees of freedom."""
+"""The one estimate of the noise variance: a fit's residual energy over its degrees of freedom.
+
+It is a running mean of
+
+    noise_var = |Y - H P|^2 / (samples - dimensions that the fit has used).
+"""
 
 import math
 

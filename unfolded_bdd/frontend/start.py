@@ -89,9 +89,9 @@ def _impairments(method: Method, block: Block, old: Impairments | None) -> Impai
     old = old or Impairments(
         zero, zero, absences, no_pattern(block.pilots, len(zero)), Schedule(zero, zero)
     )
-    synchronises, watches, holds = _parts_used(method, block.known_noise)
+    synchronises, fits_r, holds = _parts_used(method, block.known_noise)
     return old._replace(
         offsets=(old.offsets or no_offsets(block)) if synchronises else None,
-        covariance=(old.covariance or no_covariance(block, method.whitens)) if watches else None,
+        covariance=(old.covariance or no_covariance(block, method.whitens)) if fits_r else None,
         held=(old.held or nothing_held(block)) if holds else None,
     )

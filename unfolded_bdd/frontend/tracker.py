@@ -158,8 +158,8 @@ class Tracker(Method[OwnOptions, Memory]):
         self.check_horizon("ahead", ahead)
         if inputs.wants_gradient():
             self.warn_once(INEXACT)
-        numpy, told = not isinstance(Y, Tensor), inputs.noise_std is not None
-        return Call(batched, numpy, inputs.subcarriers, inputs.pilots.shape[-1], told)
+        numpy, known_noise = not isinstance(Y, Tensor), inputs.noise_std is not None
+        return Call(batched, numpy, inputs.subcarriers, inputs.pilots.shape[-1], known_noise)
 
     def _advance(self, inputs: Inputs, state: State[Memory] | None, call: Call) -> Tracked:
         state = state and self.fit_state(state, inputs)

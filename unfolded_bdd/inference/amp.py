@@ -1,4 +1,13 @@
-"""Approximate message passing with the mixture denoiser, one row per receive beam."""
+"""Approximate message passing with the mixture denoiser, one row per receive beam.
+
+For y = x Phi + w, with N transmit beams and M pilots, an iteration is
+
+    r = x + (N / M) e Phi^H,    v = (N / M) mean |e|^2,
+    x, u = the denoiser's mean and variance, given r = x + CN(0, v),
+    e <- y - x Phi + (N / M) (mean u / v) e.
+
+The last term is Onsager's. x and e are damped.
+"""
 
 from collections.abc import Iterator
 

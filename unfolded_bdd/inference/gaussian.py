@@ -1,4 +1,11 @@
-"""The LMMSE step for a prior with one variance per element, by a Cholesky factor per row."""
+"""The LMMSE step for a prior with one variance per element, by a Cholesky factor per row.
+
+For a row's residual e = A x + w, with x ~ CN(0, diag(v)) and white noise w,
+
+    S = A diag(v) A^H + noise_var I,    E[x | e] = diag(v) A^H S^-1 e.
+
+The code holds rows, so its `matrix` is the transpose of A.
+"""
 
 from typing import NamedTuple
 

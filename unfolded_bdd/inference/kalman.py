@@ -1,4 +1,11 @@
-"""The Kalman filter's measurement update, one row of beams at a time."""
+"""The Kalman filter's measurement update, one row of beams at a time.
+
+For y = A x + w and the prior x ~ CN(m, C), with S = A C A^H + noise_var I,
+
+    m <- m + C A^H S^-1 (y - A m),    C <- C - C A^H S^-1 A C.
+
+The code holds rows, so its `matrix` is the transpose of A.
+"""
 
 from typing import NamedTuple
 

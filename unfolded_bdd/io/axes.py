@@ -22,13 +22,13 @@ PRESETS = {  # layouts of H
     "matlab_ofdm": ("subcarrier", "symbol", "rx", "tx"),
 }
 PARTS = "complex"  # the axis of a real array that holds real and imaginary parts
-TRIAL_AXES = ("trial", "receiver", "transmitter", "subcarrier")  # but see `Layout.joint`
+TRIAL_AXES = ("trial", "receiver", "transmitter", "subcarrier")  # but see `AxisNames.joint`
 _KNOWN = (*TRIAL_AXES, "time", "rx", "tx", "pilot", "path", PARTS)
 _SYNONYMS = {"batch": "trial", "rx_ant": "rx", "tx_ant": "tx"}
 _SYNONYMS |= dict.fromkeys(("snapshot", "block", "symbol"), "time")
 
 
-class Layout(NamedTuple):
+class AxisNames(NamedTuple):
     """The axis names of each array, and the size of every named axis."""
 
     names: dict[str, Names]
@@ -107,7 +107,7 @@ def _check(names: Names, matrix: Names) -> Names:
 
 def find_layouts(
     shapes: Mapping[str, tuple[int, ...]], axes: Any, matlab: bool, wideband: bool = False
-) -> list[Layout]:
+) -> list[AxisNames]:
     """Every way to name the axes under which the arrays agree with each other.
 
     Layouts that leave out only what the docs allow come first, with MATLAB's dropped trailing
@@ -122,7 +122,7 @@ def find_layouts(
     batchless = {key: tuple(n for n in names if n != "trial") for key, names in whole.items()}
     for order, squeezed in ((whole, False), (batchless if named else whole, False), (whole, True)):
         options = [_readings(k, order[k], s, matlab, named, squeezed) for k, s in shapes.items()]
-        found: dict[object, Layout] = {}
+        found: dict[object, AxisNames] = {}
         for choice in product(*options):
             names = dict(zip(shapes, choice, strict=True))
             if layout := _agree(names, shapes):
@@ -154,7 +154,7 @@ def _readings(
             yield kept
 
 
-def _agree(names: dict[str, Names], shapes: Mapping[str, tuple[int, ...]]) -> Layout | None:
+def _agree(names: dict[str, Names], shapes: Mapping[str, tuple[int, ...]]) -> AxisNames | None:
     sizes: dict[str, int] = {}
     lead = "Y" if "Y" in names else "H"
     for key in sorted(names, key=lambda key: key != lead):
@@ -166,10 +166,10 @@ def _agree(names: dict[str, Names], shapes: Mapping[str, tuple[int, ...]]) -> La
             shared = key == "P" and axis not in MATRIX_AXES[key] and size == 1
             if size != sizes.get(axis, 1) and not shared:
                 return None
-    return Layout(names, sizes)
+    return AxisNames(names, sizes)
 
 
-def arrange_missing(name: str, array: np.ndarray, layout: Layout, matlab: bool) -> np.ndarray:
+def arrange_missing(name: str, array: np.ndarray, layout: AxisNames, matlab: bool) -> np.ndarray:
     """As `arrange_per_block`; with a last axis for rx if it lacks only Y's axis of pilots."""
     own = layout.names.get("Y", layout.names.get("H", ()))
     names = tuple(axis for axis in own if axis in (*TRIAL_AXES, "time", "rx"))
@@ -180,7 +180,7 @@ def arrange_missing(name: str, array: np.ndarray, layout: Layout, matlab: bool) 
     return arrange_per_block(name, array, layout, matlab)
 
 
-def arrange_times(array: np.ndarray, layout: Layout) -> np.ndarray | None:
+def arrange_times(array: np.ndarray, layout: AxisNames) -> np.ndarray | None:
     """To [trial, time], from one per block of all trials or of each; None if it is neither."""
     own = layout.names.get("Y", layout.names.get("H", ()))
     trials, values = math.prod(layout.sizes[axis] for axis in layout.trial_axes()), array.squeeze()
@@ -194,7 +194,7 @@ def arrange_times(array: np.ndarray, layout: Layout) -> np.ndarray | None:
     return None
 
 
-def arrange_per_block(name: str, array: np.ndarray, layout: Layout, matlab: bool) -> np.ndarray:
+def arrange_per_block(name: str, array: np.ndarray, layout: AxisNames, matlab: bool) -> np.ndarray:
     """Bring one value, or one per trial, block or subcarrier, to the leading axes."""
     lead = [
         a for a in layout.names.get("Y", layout.names.get("H", ())) if a in (*TRIAL_AXES, "time")

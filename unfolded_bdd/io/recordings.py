@@ -12,7 +12,7 @@ from unfolded_bdd.frontend.inputs import check_frequencies
 from unfolded_bdd.io.axes import (
     MATRIX_AXES,
     PARTS,
-    Layout,
+    AxisNames,
     arrange_missing,
     arrange_per_block,
     arrange_times,
@@ -119,13 +119,15 @@ def _role(key: str, names: Mapping[str, str]) -> str:
     return key if "P" in names else "H"
 
 
-def _find_layout(container: Container, names: dict[str, str], axes: Any) -> tuple[Layout, PartAxes]:
+def _find_layout(
+    container: Container, names: dict[str, str], axes: Any
+) -> tuple[AxisNames, PartAxes]:
     """The one layout that fits."""
     stored = {key: container.arrays[name] for key, name in names.items() if key in MATRIX_AXES}
     choices = _part_axes(container, stored, names, axes)
 
-    def layouts(wideband: bool) -> list[tuple[Layout, PartAxes]]:
-        found: list[tuple[Layout, PartAxes]] = []
+    def layouts(wideband: bool) -> list[tuple[AxisNames, PartAxes]]:
+        found: list[tuple[AxisNames, PartAxes]] = []
         for parts in choices:
             if found and len(stored["P"].shape) == 2:  # a real matrix, such as two ports' identity
                 break

@@ -98,8 +98,8 @@ class TrackingEstimator(BaseChannelEstimator):
         for number, (tracker, members) in enumerate(self._groups):
             streams = [self._streams[member] for member in members]
             noisy = torch.cat([_despread(received, stream) for stream in streams], 1)
-            told = torch.cat([noise_var * noise_var.new_tensor(stream.noise) for stream in streams])
-            *found, courses[number] = tracker(noisy, told, self._courses.get(number))
+            variances = torch.cat([noise_var * noise_var.new_tensor(own.noise) for own in streams])
+            *found, courses[number] = tracker(noisy, variances, self._courses.get(number))
             parts = (x[..., 0].permute(1, 3, 0, 2).chunk(len(members)) for x in found)
             for member, stream, mean, error in zip(members, streams, *parts, strict=True):
                 tracked[member] = _Tracked(mean, error, tracker.frequencies + stream.frequencies[0])

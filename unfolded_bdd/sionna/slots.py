@@ -96,8 +96,8 @@ class SlotTracker:
         if len(self.analysis):
             expected = _apply(self.path_at_pilots, steps[:, :, self.tones])
             terms = _apply(self.analysis, noisy - expected)
-            told, before = noise_var.repeat(len(terms), 1), old.departures if old else None
-            found, departures = self._step(terms.flatten(0, 1), told, before)
+            variances, before = noise_var.repeat(len(terms), 1), old.departures if old else None
+            found, departures = self._step(terms.flatten(0, 1), variances, before)
             shape = len(terms), -1
             channel = channel + _apply(self.synthesis, found.channel.unflatten(0, shape))
             errors = found.error_variance[:, :, :1].unflatten(0, shape)
@@ -115,15 +115,15 @@ class SlotTracker:
     ) -> tuple[Estimate, State]:
         shape = len(noisy), len(self.frequencies)
         received = noisy.new_zeros(*shape, *noisy.shape[2:])
-        told = noise_var.mean(1, keepdim=True).repeat(1, shape[1])
-        missing = torch.ones_like(told, dtype=torch.bool)
-        received[:, self.tones], told[:, self.tones], missing[:, self.tones] = (
+        variances = noise_var.mean(1, keepdim=True).repeat(1, shape[1])
+        missing = torch.ones_like(variances, dtype=torch.bool)
+        received[:, self.tones], variances[:, self.tones], missing[:, self.tones] = (
             noisy,
             noise_var,
             False,
         )
         return self.tracker.step(
-            received, None, state, told, missing=missing, subcarriers=self.frequencies
+            received, None, state, variances, missing=missing, subcarriers=self.frequencies
         )
 
 

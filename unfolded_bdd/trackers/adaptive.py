@@ -15,12 +15,12 @@ from unfolded_bdd.inference.bdd.lmmse import Measurement, Spectrum
 from unfolded_bdd.inference.bdd.mixture import Gaussian, Mixture
 from unfolded_bdd.inference.bdd.repetition import temper
 from unfolded_bdd.inference.beams.filter import (
+    BeamConditions,
+    BeamEstimate,
     BeamFilter,
     BeamMemory,
     BeamPrior,
-    Conditions,
     Evidence,
-    Filtered,
 )
 from unfolded_bdd.inference.beams.gate import Gate
 from unfolded_bdd.inference.evidence import NoiseEvidence
@@ -69,7 +69,7 @@ class AdaptiveMemory(NamedTuple):
     beams: BeamMemory
     sparse: BddMemory
     direction: Tensor  # Phi Phi^H at unit norm, complex [trial, tx, tx]
-    conditions: Conditions
+    conditions: BeamConditions
     lead: Tensor  # running ln(beam filter's forecast error / BDD stack's), [trial, 1, 1, 1]
 
 
@@ -116,7 +116,7 @@ class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
         beams = self.beams.begin(signal, pilots.matrix.new_zeros(trials, rx, len(pilots.synthesis)))
         sparse = self.sparse.begin(block.with_pilots(pilots.spectrum))
         direction = pilots.direction.new_zeros(trials, block.tx, block.tx)
-        conditions = Conditions(signal, signal, 0 * signal)
+        conditions = BeamConditions(signal, signal, 0 * signal)
         return AdaptiveMemory(beams, sparse, direction, conditions, 0 * block.signal)
 
     def expect(self, block: Block, memory: AdaptiveMemory) -> tuple[Gaussian, _Prior]:
@@ -171,7 +171,7 @@ class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
 def _evidence(block: BeamBlock[_Pilots], memory: AdaptiveMemory) -> Evidence:
     """The block for the beam filter. A missing one has the last observed block's conditions."""
     pilots, noise_var, observed = block.pilots, block.noise_var[..., 0], block.observed[..., 0]
-    conditions = Conditions(
+    conditions = BeamConditions(
         noise_var * len(pilots.synthesis) / block.received.shape[-1],
         pilots.rank,
         (pilots.direction * memory.direction.conj()).real.sum((1, 2), keepdim=True),
@@ -183,7 +183,7 @@ def _evidence(block: BeamBlock[_Pilots], memory: AdaptiveMemory) -> Evidence:
     )
 
 
-def _variance(block: BeamBlock[_Pilots], beams: Filtered, mean: Tensor) -> Tensor:
+def _variance(block: BeamBlock[_Pilots], beams: BeamEstimate, mean: Tensor) -> Tensor:
     """The error variance of the beam filter, whose estimate is `mean` in DFT beams.
 
     Overlapping beams err in opposite ways, so their variances add up to too much. When the pilots

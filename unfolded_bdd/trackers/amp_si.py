@@ -17,12 +17,12 @@ from unfolded_bdd.inference.bdd.mixture import BddParameters, Gaussian, Mixture
 from unfolded_bdd.inference.bdd.solver import settled
 from unfolded_bdd.numerics.planes import real_operator, to_planes, trial_sum
 from unfolded_bdd.numerics.trees import choose
+from unfolded_bdd.trackers.known import KnownParameters
 from unfolded_bdd.trackers.options import DampingOptions, StoppingOptions
-from unfolded_bdd.trackers.told import ToldOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class AmpOptions(ToldOptions, DampingOptions, StoppingOptions):
+class AmpOptions(KnownParameters, DampingOptions, StoppingOptions):
     """Options of `amp_si`."""
 
     iterations: int = 100

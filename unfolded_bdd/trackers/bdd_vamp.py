@@ -1,4 +1,4 @@
-"""`bdd_vamp`: VAMP layers with a told birth-death-drift prior."""
+"""`bdd_vamp`: VAMP layers with a known birth-death-drift prior."""
 
 from dataclasses import dataclass
 

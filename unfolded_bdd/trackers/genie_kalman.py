@@ -12,18 +12,18 @@ from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.inference.bdd.mixture import BddParameters, Gaussian
 from unfolded_bdd.inference.kalman import Belief
 from unfolded_bdd.numerics.planes import to_complex, to_planes
-from unfolded_bdd.trackers.told import ToldOptions
+from unfolded_bdd.trackers.known import KnownParameters
 
 
 class GenieMemory(NamedTuple):
-    """The belief, the last block's support (1 or 0) and the told parameters."""
+    """The belief, the last block's support (1 or 0) and the known parameters."""
 
     belief: Belief
     support: Tensor  # [trial, rx, tx]
     parameters: BddParameters
 
 
-class GenieKalman(NarrowbandTracker[ToldOptions, Tensor, GenieMemory]):
+class GenieKalman(NarrowbandTracker[KnownParameters, Tensor, GenieMemory]):
     """The Kalman filter that is told which beams are active: the lower bound on BDD data."""
 
     learns = False

@@ -19,13 +19,13 @@ from unfolded_bdd.trackers import (
     vamp,
 )
 from unfolded_bdd.trackers.birth_death import BddMemory
+from unfolded_bdd.trackers.known import KnownParameters
 from unfolded_bdd.trackers.options import ForgettingOptions, IterationOptions, StoppingOptions
-from unfolded_bdd.trackers.told import ToldOptions
 from unfolded_bdd.trackers.wideband.options import WidebandOptions
 from unfolded_bdd.trackers.wideband.tracker import Wideband, WidebandMemory
 
 
-class Method(NamedTuple):
+class Registration(NamedTuple):
     """A tracker class, the dataclass of its options, and the type of its memory."""
 
     tracker: type[Tracker]
@@ -35,17 +35,21 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "bdd_vamp_em": Method(bdd_vamp_em.BddVampEm, bdd_vamp_em.BddVampEmOptions, BddMemory),
-    "bdd_vamp": Method(bdd_vamp.BddVamp, bdd_vamp.BddVampOptions, BddMemory),
-    "unfolded": Method(bdd_vamp_em.BddVampEm, bdd_vamp_em.UnfoldedOptions, BddMemory, True),
-    "adaptive": Method(adaptive.Adaptive, adaptive.AdaptiveOptions, adaptive.AdaptiveMemory, True),
-    "wideband": Method(Wideband, WidebandOptions, WidebandMemory, True),
-    "em_vamp": Method(em_vamp.EmVamp, IterationOptions, None),
-    "vamp": Method(vamp.Vamp, vamp.VampOptions, SparseParameters),
-    "amp_si": Method(amp_si.AmpSi, amp_si.AmpOptions, amp_si.AmpMemory),
-    "sbl": Method(sbl.Sbl, StoppingOptions, None),
-    "kf_ml": Method(kf_ml.KalmanMl, ForgettingOptions, kf_ml.KalmanMemory),
-    "genie_kalman": Method(genie_kalman.GenieKalman, ToldOptions, genie_kalman.GenieMemory),
+    "bdd_vamp_em": Registration(bdd_vamp_em.BddVampEm, bdd_vamp_em.BddVampEmOptions, BddMemory),
+    "bdd_vamp": Registration(bdd_vamp.BddVamp, bdd_vamp.BddVampOptions, BddMemory),
+    "unfolded": Registration(bdd_vamp_em.BddVampEm, bdd_vamp_em.UnfoldedOptions, BddMemory, True),
+    "adaptive": Registration(
+        adaptive.Adaptive, adaptive.AdaptiveOptions, adaptive.AdaptiveMemory, True
+    ),
+    "wideband": Registration(Wideband, WidebandOptions, WidebandMemory, True),
+    "em_vamp": Registration(em_vamp.EmVamp, IterationOptions, None),
+    "vamp": Registration(vamp.Vamp, vamp.VampOptions, SparseParameters),
+    "amp_si": Registration(amp_si.AmpSi, amp_si.AmpOptions, amp_si.AmpMemory),
+    "sbl": Registration(sbl.Sbl, StoppingOptions, None),
+    "kf_ml": Registration(kf_ml.KalmanMl, ForgettingOptions, kf_ml.KalmanMemory),
+    "genie_kalman": Registration(
+        genie_kalman.GenieKalman, KnownParameters, genie_kalman.GenieMemory
+    ),
 }
 
 

@@ -51,9 +51,9 @@ class VampTracker(NarrowbandTracker[StackOptions, Spectrum, Memory]):
         self,
         block: BeamBlock[Spectrum],
         measurement: lmmse.Measurement,
-        told: SparseParameters | None = None,
+        known: SparseParameters | None = None,
     ) -> Solution:
-        """VAMP with a `told` Bernoulli-Gaussian prior, or EM-VAMP from a neutral one."""
+        """VAMP with a `known` Bernoulli-Gaussian prior, or EM-VAMP from a neutral one."""
         signal = block.signal
         size = block.received.shape[1], block.tx
 
@@ -62,9 +62,9 @@ class VampTracker(NarrowbandTracker[StackOptions, Spectrum, Memory]):
             return problem._replace(parameters=fitted, prior=bernoulli_gaussian(fitted, *size))
 
         neutral = torch.full_like(signal, _NEUTRAL_ACTIVITY)
-        start = told or SparseParameters(neutral, signal / neutral)
+        start = known or SparseParameters(neutral, signal / neutral)
         problem = Problem(measurement, bernoulli_gaussian(start, *size), start)
-        return self.solve(problem, None if told else refit)
+        return self.solve(problem, None if known else refit)
 
 
 def measurement_of(block: BeamBlock[Spectrum]) -> lmmse.Measurement:

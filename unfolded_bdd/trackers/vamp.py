@@ -1,4 +1,4 @@
-"""`vamp`: each block on its own, with a told Bernoulli-Gaussian prior."""
+"""`vamp`: each block on its own, with a known Bernoulli-Gaussian prior."""
 
 from dataclasses import dataclass
 
@@ -6,14 +6,14 @@ from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate
 from unfolded_bdd.frontend.tracker import NO_MEMORY
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.inference.bdd.mixture import SparseParameters, steady_state
+from unfolded_bdd.trackers.known import KnownParameters
 from unfolded_bdd.trackers.options import IterationOptions
 from unfolded_bdd.trackers.stack import VampTracker, measurement_of, report
-from unfolded_bdd.trackers.told import ToldOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class VampOptions(IterationOptions, ToldOptions):
-    """Options of `vamp`, whose prior is the steady state of the told process."""
+class VampOptions(IterationOptions, KnownParameters):
+    """Options of `vamp`, whose prior is the steady state of the known process."""
 
 
 class Vamp(VampTracker[VampOptions, SparseParameters]):

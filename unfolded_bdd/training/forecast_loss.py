@@ -11,7 +11,7 @@ from unfolded_bdd.inference.forecast.forecaster import FEWEST_BLOCKS, FURTHEST
 from unfolded_bdd.inference.wideband.grid import delay_grid, on_tones
 from unfolded_bdd.numerics.planes import abs2
 from unfolded_bdd.numerics.trees import map_tensors
-from unfolded_bdd.trackers.wideband.forecasts import outlook_of, remembered_tones
+from unfolded_bdd.trackers.wideband.forecasts import fit_process, remembered_tones
 from unfolded_bdd.trackers.wideband.tracker import Wideband
 from unfolded_bdd.training.loss import arranged
 
@@ -25,13 +25,13 @@ _MOST_SURPRISE = 20  # error over reported variance: one outlier may not take ov
 
 
 def forecast_losses(
-    tracker: Wideband, batch: Batch, window: int, told: bool = True
+    tracker: Wideband, batch: Batch, window: int, known_noise: bool = True
 ) -> Iterator[Tensor]:
     """Yield one loss per `window` blocks, of the forecasts from one of them."""
     hinted, inputs, channels = arranged(tracker, batch)
     assert isinstance(hinted, Wideband)
     assert hinted.forecaster is not None
-    inputs = inputs if told else inputs._replace(noise_std=None)
+    inputs = inputs if known_noise else inputs._replace(noise_std=None)
     assert inputs.subcarriers is not None
     state, blocks = None, channels.shape[1]
     for t in range(blocks - NEAR):
@@ -51,8 +51,8 @@ def forecast_losses(
         layout = hinted.options.layout(channels.shape[-2], channels.shape[-1], users)
         truth = layout.split(channels[:, t + ahead] / scale[..., None]).flatten(3)
         truth = on_tones(truth.transpose(1, 2), remembered_tones(grid)).transpose(1, 2)
-        outlook = outlook_of(hinted.forecaster, past, grid, layout)
-        mean, variance = hinted.forecaster(outlook, group.filter.conditions.gap.flatten(1) + ahead)
+        process = fit_process(hinted.forecaster, past, grid, layout)
+        mean, variance = hinted.forecaster(process, group.filter.conditions.gap.flatten(1) + ahead)
         error = abs2(mean - truth).mean((2, 3))
         relative = error / (abs2(truth).mean((1, 2, 3))[:, None] + _FINE)
         loss = (relative[:, :NEAR].mean(1) + _COARSE).log()

@@ -13,7 +13,7 @@ from unfolded_bdd.numerics.trees import map_tensors
 
 _EARLY_LAYERS = 0.1  # keeps every shorter stack usable
 _CALIBRATION = 0.02  # keeps the reported error variance honest
-_NOISE = 0.1  # the same for the noise variance, in batches where the tracker is not told it
+_NOISE = 0.1  # the same for the noise variance, in batches where it is unknown
 
 
 def arranged(tracker: Tracker, batch: Batch) -> tuple[Tracker, Inputs, Tensor]:
@@ -38,7 +38,7 @@ def arranged(tracker: Tracker, batch: Batch) -> tuple[Tracker, Inputs, Tensor]:
 
 
 def window_losses(
-    tracker: Tracker, batch: Batch, window: int, told: bool = True
+    tracker: Tracker, batch: Batch, window: int, known_noise: bool = True
 ) -> Iterator[Tensor]:
     """Yield one loss per `window` blocks. No graph outlives its window.
 
@@ -48,7 +48,7 @@ def window_losses(
     tracker, inputs, channels = arranged(tracker, batch)
     assert inputs.noise_std is not None
     log_noise = 2 * inputs.noise_std.flatten(1)[:, :1].log()
-    if not told:
+    if not known_noise:
         inputs = inputs._replace(noise_std=None)
     for blocks in torch.arange(batch.Y.shape[1]).split(window):
         truth = channels[:, blocks].flatten(2)
@@ -64,7 +64,7 @@ def window_losses(
             errors.append(error[-1].detach())
             ratios.append(((error + 1e-12) / (size + 1e-4)).sqrt() * (size > 0))
             variances.append(estimate.error_variance.flatten(1).mean(1, keepdim=True) / unit**2)
-            if not told:
+            if not known_noise:
                 noises.append((estimate.parameters["noise_var"][:, None] + 1e-60).log() - log_noise)
 
         *early, last = (torch.stack(ratios).mean(0) + 1e-6).log()

@@ -89,14 +89,14 @@ class TrackerModule(LightningModule):
 
     def _losses(self, batch: Batch) -> Iterator[torch.Tensor]:
         draw = generator(self.config["seed"], self.current_epoch, int(batch.trial[0]), "told")
-        told = draw.random() >= self.config["unknown_noise"]
+        known_noise = draw.random() >= self.config["unknown_noise"]
         if self.config.get("acquisition"):
             assert isinstance(self.tracker, Wideband)
             return acquisition_losses(self.tracker, batch)
         if self.ahead:
             assert isinstance(self.tracker, Wideband)
-            return forecast_losses(self.tracker, batch, self.settings["window"], told)
-        return window_losses(self.tracker, batch, self.settings["window"], told)
+            return forecast_losses(self.tracker, batch, self.settings["window"], known_noise)
+        return window_losses(self.tracker, batch, self.settings["window"], known_noise)
 
     def _score(self, split: str, batch: Batch) -> None:
         key = split, int(batch.trial[0])

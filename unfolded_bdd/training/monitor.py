@@ -86,8 +86,8 @@ def learned_scalars(tracker: Tracker) -> dict[str, float]:
     like = torch.zeros(())
     if isinstance(tracker, BddVampEm):
         for index, layer in enumerate(tracker.layers, 1):
-            knobs = layer.knobs(like)._asdict()  # type: ignore[operator]
-            values |= {f"{name}/{index}": value for name, value in knobs.items()}
+            scalars = layer.scalars(like)._asdict()  # type: ignore[operator]
+            values |= {f"{name}/{index}": value for name, value in scalars.items()}
         values |= zip(("forgetting", "warm_up"), tracker.forgetting(like), strict=True)
     if isinstance(tracker, Adaptive):
         rates = [f"forgetting/{name}" for name in ("gram", "power", "innovation", "surprise")]

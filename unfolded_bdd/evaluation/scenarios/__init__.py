@@ -7,15 +7,15 @@ from typing import Any
 from unfolded_bdd.errors import require, require_choice
 from unfolded_bdd.evaluation.scenarios.base import Scenario
 from unfolded_bdd.evaluation.scenarios.csi4cast import Csi4cast
-from unfolded_bdd.evaluation.scenarios.link import Link
+from unfolded_bdd.evaluation.scenarios.link import PuschLink
 from unfolded_bdd.evaluation.scenarios.precoding import Precoding
 from unfolded_bdd.evaluation.scenarios.sionna_bench import SionnaBench
 
 SCENARIOS: dict[str, type[Scenario]] = {
     "csi4cast": Csi4cast,
     "precoding": Precoding,
-    "link_two_layers": Link,
-    "link": Link,
+    "link_two_layers": PuschLink,
+    "link": PuschLink,
     "sionna_bench": SionnaBench,
 }
 

@@ -88,8 +88,8 @@ class Csi4cast(Scenario):
             noisy = channel[:PAST] + torch.from_numpy(noise).to(channel)
             start, state = time.process_time(), None
             for block in noisy:
-                told = noise_var if self.known_noise else None
-                state = tracker.step(block, None, state, told, subcarriers=_FREQUENCIES)[1]
+                given = noise_var if self.known_noise else None
+                state = tracker.step(block, None, state, given, subcarriers=_FREQUENCIES)[1]
             assert state is not None
             forecast = tracker.predict(state, FUTURE).channel
             seconds = time.process_time() - start
@@ -125,7 +125,7 @@ def draw_sample(
     model: str, speed: float, delay_spread: float, rng: np.random.Generator, doppler: str
 ) -> Tensor:
     """A channel [block, subcarrier, 32, 1] of unit mean power, at a `speed` in m/s."""
-    scenario = three_gpp.Scenario(
+    scenario = three_gpp.ChannelSetting(
         model,
         3.6 * speed,
         _CARRIER_HZ,

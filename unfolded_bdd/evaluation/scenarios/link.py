@@ -14,11 +14,11 @@ from unfolded_bdd.channel import three_gpp
 from unfolded_bdd.channel.bdd import complex_normal
 from unfolded_bdd.data.settings import generator
 from unfolded_bdd.errors import require_choice, require_count, require_number
+from unfolded_bdd.evaluation.baselines.sionna_lmmse import ORDERS, sample_covariances
 from unfolded_bdd.evaluation.metrics import first_crossing, mean_interval
 from unfolded_bdd.evaluation.scenarios.base import Outcome, Point, Scenario, require_numbers
 from unfolded_bdd.evaluation.scoring import Row
 from unfolded_bdd.evaluation.style import LABELS, line_style, new_figure
-from unfolded_bdd.evaluation.yardsticks.sionna_lmmse import ORDERS, sample_covariances
 from unfolded_bdd.frontend.options import array_shape
 from unfolded_bdd.numerics.planes import abs2
 
@@ -29,7 +29,7 @@ _SEARCH_DROPS = 4  # on which the order of Sionna's LMMSE estimator is chosen
 
 
 @dataclass(frozen=True, kw_only=True)
-class Link(Scenario):
+class PuschLink(Scenario):
     """One user. All receivers and SNRs see the same channels, bits and noise."""
 
     swept = "snr_db"
@@ -138,7 +138,7 @@ class Link(Scenario):
     def _channel(self, split: str, drop: int, slots: int) -> Tensor:
         """[symbol, subcarrier, antenna, layer], at unit mean power."""
         panel, count = three_gpp.panel("rx_array", self.rx_array), 12 * self.resource_blocks
-        scenario = three_gpp.Scenario(
+        scenario = three_gpp.ChannelSetting(
             self.model,
             self.speed_kmh,
             block_seconds=_SLOT_SECONDS / _SYMBOLS,

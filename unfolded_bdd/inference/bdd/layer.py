@@ -1,4 +1,13 @@
-"""One VAMP iteration as a module. Analytic and learned trackers are stacks of it."""
+"""One VAMP iteration as a module. Analytic and learned trackers are stacks of it.
+
+The LMMSE step turns the last message into an observation r = x + CN(0, v) of each beam. The
+denoiser gives the posterior mean m and variance u. With its slope a = mean(u) / v, the next message
+is the extrinsic part of that posterior,
+
+    mean = m + a / (1 - a) (m - r),    variance = a / (1 - a) v,
+
+which is then damped toward the last one.
+"""
 
 from typing import NamedTuple
 
@@ -27,14 +36,14 @@ class LayerOutput(NamedTuple):
     message: Message  # the denoiser's damped extrinsic message, for the next layer
 
 
-class Knobs(NamedTuple):
+class LayerScalars(NamedTuple):
     """A layer's scalars. Each is 1 in plain VAMP."""
 
     mean_damping: Tensor  # share of the new extrinsic mean in the message
     variance_damping: Tensor  # the same for its variance
     step: Tensor  # factor on the LMMSE correction
-    observation_gain: Tensor  # factor on the variance that the denoiser is told
-    message_gain: Tensor  # factor on the variance that the next LMMSE step is told
+    observation_gain: Tensor  # factor on the variance that the denoiser gets
+    message_gain: Tensor  # factor on the variance that the next LMMSE step gets
 
 
 class VampLayer(nn.Module):
@@ -49,14 +58,14 @@ class VampLayer(nn.Module):
     def __init__(self, damping: float, scope: str, adaptive_damping: bool) -> None:
         super().__init__()
         self.damping, self.scope, self.adaptive_damping = damping, scope, adaptive_damping
-        # Logarithms of the factors by which training has moved each of the `Knobs`.
-        self.log_factors = nn.Parameter(torch.zeros(len(Knobs._fields)))
+        # Logarithms of the factors by which training has moved each of the `LayerScalars`.
+        self.log_factors = nn.Parameter(torch.zeros(len(LayerScalars._fields)))
 
-    def knobs(self, like: Tensor) -> Knobs:
+    def scalars(self, like: Tensor) -> LayerScalars:
         """The scalars in effect, with the dtype and device of `like`."""
         mean, variance, *rest = self.log_factors.to(like).exp().unbind()
         # The variance is a convex mix, so that it stays positive; the mean may overshoot.
-        return Knobs(self.damping * mean, (self.damping * variance).clamp(max=1), *rest)
+        return LayerScalars(self.damping * mean, (self.damping * variance).clamp(max=1), *rest)
 
     def forward(
         self,
@@ -66,19 +75,19 @@ class VampLayer(nn.Module):
         brake: Tensor | None = None,
     ) -> LayerOutput:
         """Run one iteration. `brake` multiplies the damping factors, per trial."""
-        knobs = self.knobs(message.mean)
-        linear = lmmse.extrinsic(message, measurement, knobs.step)
-        observation = Gaussian(linear.mean, knobs.observation_gain * linear.variance)
+        scalars = self.scalars(message.mean)
+        linear = lmmse.extrinsic(message, measurement, scalars.step)
+        observation = Gaussian(linear.mean, scalars.observation_gain * linear.variance)
 
         posterior, estimate = denoise(prior, observation)
         slope = lmmse.pool(estimate.variance, self.scope) / observation.variance
         slope = slope.clamp(max=MAX_ELEMENT_SLOPE if self.scope == "element" else MAX_SLOPE)
         odds = slope / (1 - slope)
         mean = estimate.mean.addcmul(odds, estimate.mean - observation.mean)
-        variance = knobs.message_gain * observation.variance * odds
+        variance = scalars.message_gain * observation.variance * odds
         proposal = lmmse.message_from(Gaussian(mean, variance), measurement)
 
-        share, variance_share = knobs[:2] if brake is None else (brake * x for x in knobs[:2])
+        share, variance_share = scalars[:2] if brake is None else (brake * x for x in scalars[:2])
         if self.adaptive_damping and self.scope != "element":  # a vague element may lie far off
             share = _safe_share(message.residual, proposal.residual, share)
         damped = Message(  # the bounds only keep a diverging undamped run finite

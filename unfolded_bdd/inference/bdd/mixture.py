@@ -1,4 +1,14 @@
-"""The Bernoulli-Gaussian-mixture belief about each beam: predict, denoise, merge."""
+"""The Bernoulli-Gaussian-mixture belief about each beam: predict, denoise, merge.
+
+    p(x) = w_0 delta(x) + sum over i of w_i CN(x; m_i, v_i)
+
+Over one block, the birth-death-drift process takes a Gaussian to the weight (1 - death_rate) w_i,
+the mean alpha m_i and the variance alpha^2 v_i + (1 - alpha^2) power. It adds CN(0, power), with
+the weight birth_rate w_0. An observation r = x + CN(0, s) then gives
+
+    w_i <- w_i CN(r; m_i, v_i + s) / their sum,    g_i = v_i / (v_i + s),
+    m_i <- m_i + g_i (r - m_i),    v_i <- g_i s.
+"""
 
 from typing import NamedTuple
 

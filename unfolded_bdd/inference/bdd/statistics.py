@@ -1,4 +1,11 @@
-"""Online EM for the BDD parameters: running sufficient statistics and a closed-form M-step."""
+"""Online EM for the BDD parameters: running sufficient statistics and a closed-form M-step.
+
+With running means of the expected numbers of each event,
+
+    birth_rate = born / (born + stayed zero),    death_rate = died / (died + survived),
+    alpha = E[Re x_t conj(x_(t-1))] / E[(|x_t|^2 + |x_(t-1)|^2) / 2] over survivors,
+    power = E[|x_t|^2] over active beams.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,10 @@
-"""Per-beam complex autoregression, fitted online by ridge regression on past estimates."""
+"""Per-beam complex autoregression, fitted online by ridge regression on past estimates.
+
+    x_t = c^H z + innovation,    c = (E[z z^H] + ridge I)^-1 E[z conj(x_t)]
+
+The regressors z are the beam's last estimates, and the last ones of the adjacent receive beams.
+Expectations are running means over the blocks.
+"""
 
 from typing import NamedTuple
 

@@ -18,7 +18,7 @@ from unfolded_bdd.inference.evidence import NoiseEvidence
 from unfolded_bdd.numerics.planes import abs2
 from unfolded_bdd.numerics.running import newest_weight
 
-# Training starts from these. The rates are those of the Gram matrix and of the `Averages`.
+# Training starts from these. The rates are those of the Gram matrix and of the `BeamAverages`.
 _RATES = 0.07, 0.05, 0.05, 0.25
 _RIDGE_WEIGHT, _SHARING = 0.2, 0.3
 # The shipped checkpoint is trained for the rest. Natural logarithms, times these gains, have about
@@ -36,7 +36,7 @@ _LARGEST_AVERAGE = 10  # times the whole channel's power, in one beam
 _EMPTY = 1e-30
 
 
-class Conditions(NamedTuple):
+class BeamConditions(NamedTuple):
     """What a block offers as a whole. Each field is [trial, 1, 1]."""
 
     floor: Tensor  # the variance to which the pilots could measure one beam on its own
@@ -44,7 +44,7 @@ class Conditions(NamedTuple):
     repetition: Tensor  # overlap with the last block's pilots; 1 if they are the same
 
 
-class Averages(NamedTuple):
+class BeamAverages(NamedTuple):
     """Running means, each [trial, rx, beam]."""
 
     power: Tensor
@@ -56,7 +56,7 @@ class BeamMemory(NamedTuple):
     """What the filter carries between blocks."""
 
     history: History
-    averages: Averages
+    averages: BeamAverages
     variance: Tensor  # [trial, rx, beam], of the last estimate
     backlog: Tensor  # the same if the last block was missing, and otherwise 0
     hidden: Tensor  # [trial, rx, beam, HIDDEN]
@@ -71,7 +71,7 @@ class Evidence(NamedTuple):
     observed: Tensor
     blocks: Tensor  # observed before this one
     level: Tensor  # running mean power of the channel
-    conditions: Conditions
+    conditions: BeamConditions
 
     def fit(self, mean: Tensor, variance: Tensor) -> gaussian.Fit:
         """The LMMSE step for independent beams."""
@@ -89,7 +89,7 @@ class BeamPrior(NamedTuple):
     inputs: Tensor  # the regressors
 
 
-class Filtered(NamedTuple):
+class BeamEstimate(NamedTuple):
     """The estimate, each beam's share of the error variance, and what was learned."""
 
     mean: Tensor
@@ -107,7 +107,7 @@ class BeamFilter(nn.Module):
         self.lags, self.neighbours = lags, neighbours
         self.forecaster = BeamNetwork(own=14, shared=HIDDEN, outputs=4)
         self.denoiser = BeamNetwork(own=6, shared=3, outputs=4)
-        # Forgetting rates of the Gram matrix and the `Averages`, and the ridge and sharing weights.
+        # Forgetting rates of the Gram matrix and the averages, and the ridge and sharing weights.
         self.logit_rates = nn.Parameter(torch.tensor(_RATES).logit())
         self.log_ridge = nn.Parameter(torch.tensor([_RIDGE_WEIGHT, _SHARING]).log())
 
@@ -118,7 +118,7 @@ class BeamFilter(nn.Module):
         flat = power.expand(like.shape)
         history = History(past, like.new_zeros(*like.shape, size, size))
         hidden = power.new_zeros(*like.shape, HIDDEN)
-        return BeamMemory(history, Averages(flat, flat, flat), flat, 0 * flat, hidden)
+        return BeamMemory(history, BeamAverages(flat, flat, flat), flat, 0 * flat, hidden)
 
     def predict(self, block: Evidence, memory: BeamMemory) -> BeamPrior:
         """Step one block ahead. It reads the `block`'s conditions, and not what was received."""
@@ -130,7 +130,7 @@ class BeamFilter(nn.Module):
             forecast, one_step + _COMPOUNDING * memory.backlog, one_step, hidden, inputs
         )
 
-    def forward(self, block: Evidence, memory: BeamMemory, predicted: BeamPrior) -> Filtered:
+    def forward(self, block: Evidence, memory: BeamMemory, predicted: BeamPrior) -> BeamEstimate:
         """Filter one block."""
         forecast, prior, one_step, hidden, inputs = predicted
         backlog = torch.minimum(prior, memory.averages.power).detach() * ~block.observed
@@ -163,7 +163,7 @@ class BeamFilter(nn.Module):
         mean = torch.where(block.observed, final, forecast)
         variance = torch.where(block.observed, revised * leeway / (revised + leeway), backlog)
         hidden = torch.where(block.observed[..., None], hidden, memory.hidden)
-        newest = Averages(
+        newest = BeamAverages(
             abs2(mean) + variance,
             one_step * misfit.clamp(max=_LARGEST_MISFIT),
             abs2(mean - forecast) + variance,
@@ -171,11 +171,16 @@ class BeamFilter(nn.Module):
         history, averages = self._learn(block, memory, inputs, mean, newest)
         memory = BeamMemory(history, averages, variance, backlog, hidden)
         reported = variance.detach() * (_CALIBRATION_REACH * calibrate * block.observed).exp()
-        return Filtered(mean, reported, memory, noise, fitted)
+        return BeamEstimate(mean, reported, memory, noise, fitted)
 
     def _learn(
-        self, block: Evidence, memory: BeamMemory, inputs: Tensor, mean: Tensor, newest: Averages
-    ) -> tuple[History, Averages]:
+        self,
+        block: Evidence,
+        memory: BeamMemory,
+        inputs: Tensor,
+        mean: Tensor,
+        newest: BeamAverages,
+    ) -> tuple[History, BeamAverages]:
         """Move the running statistics toward an observed block's."""
         rates = torch.sigmoid(self.logit_rates.to(memory.variance))[:, None, None, None]
         gram_weight, *weights = newest_weight(block.blocks + 1, rates, 1.0) * block.observed
@@ -184,7 +189,9 @@ class BeamFilter(nn.Module):
             torch.minimum(old + weight * (new - old), ceiling)
             for old, new, weight in zip(memory.averages, newest, weights, strict=True)
         )
-        return autoregression.record(memory.history, inputs, mean, gram_weight), Averages(*averages)
+        return autoregression.record(memory.history, inputs, mean, gram_weight), BeamAverages(
+            *averages
+        )
 
     def _forecast(
         self, block: Evidence, memory: BeamMemory, inputs: Tensor

@@ -1,4 +1,9 @@
-"""The gate that mixes the beam filter with a BDD stack."""
+"""The gate that mixes the beam filter with a BDD stack.
+
+    estimate = g (BDD stack's) + (1 - g) (beam filter's)
+
+A network sets one g in [0, 1] for each trial and block.
+"""
 
 import torch
 from torch import Tensor

@@ -1,5 +1,11 @@
 """The forecaster of `wideband`: a Gaussian process per cell, whose Doppler spectrum is learned.
 
-It splits the last blocks into cells that each hold few paths (`cells.py`), finds each cell's
-spectrum (`network.py`), and extrapolates with the linear predictor of that spectrum (`process.py`).
+    H[t] = sum over cells of x[cell, t] (the cell's vector over subcarriers and antennas)
+
+A *cell* is one coefficient in a basis of delays and beams, which `cells.py` learns from the last
+blocks. `network.py` finds each cell's Doppler spectrum, and `process.py` extrapolates x with the
+LMMSE predictor of that spectrum.
+
+In shapes, `place` counts the stored blocks from the newest, `bin` is a Doppler bin, and `copy` runs
+over polarisations and ports, which share a spectrum. Time is in usual block intervals.
 """

@@ -1,8 +1,14 @@
 """Bases, learned from the last blocks, in which each coefficient holds few paths.
 
-The fewer paths a cell holds, the narrower its Doppler spectrum and the further it can be forecast.
-Any invertible basis gives a valid forecast, so nothing here has to be right about the geometry.
-Arrays are [trial, 1, frequency, *antenna axes, block, copy].
+Along an axis of n entries with N samples, the *signal subspace* keeps the covariance's eigenvectors
+above the largest eigenvalue of noise alone (Marchenko and Pastur),
+
+    edge = noise_var (1 + sqrt(n / N))^2.
+
+The cells are coefficients in a basis of that subspace. The fewer paths a cell holds, the narrower
+its Doppler spectrum and the further it can be forecast. Any invertible basis gives a valid
+forecast, so nothing here has to be right about the geometry.
+Arrays are [trial, 1, frequency, *antenna axes, place, copy].
 """
 
 import math
@@ -22,7 +28,7 @@ _APART = 20  # eigenvalues from which the weak directions are lined up, clear of
 _EMPTY = 1e-20
 
 
-class Recipe(NamedTuple):
+class BasisRule(NamedTuple):
     """How to choose a basis along `axis`, for each index of the axis `per`."""
 
     axis: int
@@ -31,18 +37,18 @@ class Recipe(NamedTuple):
     faintest: float = 0  # share of the strongest direction's power that is still unmixed
 
 
-def recipes(antenna_axes: int) -> tuple[list[Recipe], list[Recipe]]:
+def basis_rules(antenna_axes: int) -> tuple[list[BasisRule], list[BasisRule]]:
     """Two bases, whose forecasts are averaged: delays within each beam, and the reverse.
 
     Whitening fully would part neighbouring paths exactly, and amplify the noise. The exponents are
     the best compromise on UMa and CDL-A.
     """
-    beams_first = [Recipe(COLUMN, SHARED, 0.25, 0.01), Recipe(FREQUENCY, COLUMN, 0.25, 0.003)]
-    within = [Recipe(COLUMN + axis, FREQUENCY) for axis in reversed(range(antenna_axes))]
-    return beams_first, [Recipe(FREQUENCY, SHARED, 0.15, 0.001), *within]
+    beams_first = [BasisRule(COLUMN, SHARED, 0.25, 0.01), BasisRule(FREQUENCY, COLUMN, 0.25, 0.003)]
+    within = [BasisRule(COLUMN + axis, FREQUENCY) for axis in reversed(range(antenna_axes))]
+    return beams_first, [BasisRule(FREQUENCY, SHARED, 0.15, 0.001), *within]
 
 
-class Change(NamedTuple):
+class AxisTransform(NamedTuple):
     """Matrices [trial, index of `per`, new, old] that act along `axis`."""
 
     matrices: Tensor
@@ -55,14 +61,14 @@ class Change(NamedTuple):
         return changed.movedim((1, 2), (self.per, self.axis))
 
 
-def undo(changes: Sequence[Change], values: Tensor) -> Tensor:
+def undo(changes: Sequence[AxisTransform], values: Tensor) -> Tensor:
     """Return through `changes`, the inverses of the steps that were taken."""
     for change in reversed(changes):
         values = change(values)
     return values
 
 
-class Core:
+class SignalSubspace:
     """The blocks in the directions of each axis that stand out from the noise.
 
     Args:
@@ -73,7 +79,7 @@ class Core:
 
     def __init__(self, values: Tensor, noise: Tensor, filled: Tensor) -> None:
         self.shape, self.noise, self.filled = values.shape, noise, filled
-        self.back: list[Change] = []
+        self.back: list[AxisTransform] = []
         self.share = torch.ones_like(noise)  # of all dimensions
         self.values = values
         for axis in range(FREQUENCY, values.dim() - 2):
@@ -82,12 +88,12 @@ class Core:
             kept[..., -1] = True
             width = int(kept.sum(-1).max())
             vectors = vectors[..., -width:] * kept[..., None, -width:]
-            self.values = Change(vectors.mH, axis, SHARED)(self.values)
-            self.back.append(Change(vectors, axis, SHARED))
+            self.values = AxisTransform(vectors.mH, axis, SHARED)(self.values)
+            self.back.append(AxisTransform(vectors, axis, SHARED))
             self.share = self.share * kept.sum((1, 2)) / self.shape[axis]
 
-    def cells(self, steps: Sequence[Recipe]) -> tuple[Tensor, list[Change]]:
-        """The values in the basis of these `steps`, and the way back to the core."""
+    def cells(self, steps: Sequence[BasisRule]) -> tuple[Tensor, list[AxisTransform]]:
+        """The values in the basis of these `steps`, and the way back to the subspace."""
         values, back = self.values, []
         for step in steps:
             powers, analysis, edge = self._eigen(values, step.axis, step.per)
@@ -96,8 +102,8 @@ class Core:
                 edge = edge.maximum(step.faintest * powers[..., -1:])
                 directions = self.back[step.axis - FREQUENCY].matrices
                 analysis, synthesis = _unmix(powers, analysis, edge, directions, step.whitening)
-            values = Change(analysis.mH, step.axis, step.per)(values)
-            back.append(Change(synthesis, step.axis, step.per))
+            values = AxisTransform(analysis.mH, step.axis, step.per)(values)
+            back.append(AxisTransform(synthesis, step.axis, step.per))
         return values, back
 
     def _eigen(self, values: Tensor, axis: int, per: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -128,9 +134,8 @@ def _unmix(
     shift = torch.linalg.solve(before.mH @ before + ridge, before.mH @ after)
     shift = shift * shift.diagonal(dim1=-2, dim2=-1).sum(-1).sgn().conj()[..., None, None]
     ranks = torch.arange(weak.shape[-1], device=weak.device)
-    paths = torch.linalg.eigh(1j * (shift - shift.mH) + torch.diag_embed(weak * (_APART + ranks)))[
-        1
-    ]
+    hermitian = 1j * (shift - shift.mH) + torch.diag_embed(weak * (_APART + ranks))
+    paths = torch.linalg.eigh(hermitian).eigenvectors
     analysis, synthesis = ((vectors * g[..., None, :]) @ paths for g in (1 / gains, gains))
     lengths = abs2(analysis).sum(-2, keepdim=True).sqrt()
     return analysis / lengths, synthesis * lengths

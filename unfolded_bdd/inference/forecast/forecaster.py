@@ -1,4 +1,11 @@
-"""From the last blocks to the channel at any time ahead, with its error variance."""
+"""From the last blocks to the channel at any time ahead, with its error variance.
+
+    forecast = fade (mean of the forecasts in two bases + that of what lies outside the subspace)
+
+Each basis gives the share of the power that its predictor expects to miss. A network turns those,
+and the disagreement of the two forecasts, into the error variance. `fade` is 1 up to the furthest
+horizon that training shows.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,7 +13,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_bdd.inference.forecast.cells import COLUMN, Change, Core, recipes, undo
+from unfolded_bdd.inference.forecast.cells import (
+    COLUMN,
+    AxisTransform,
+    SignalSubspace,
+    basis_rules,
+    undo,
+)
 from unfolded_bdd.inference.forecast.groups import Groups
 from unfolded_bdd.inference.forecast.network import WIDTH, Spectra, SpectrumNetwork
 from unfolded_bdd.inference.forecast.past import Past
@@ -25,21 +38,21 @@ _LEAST_SIGNAL = 0.05  # share of the blocks' power that is taken as the channel'
 _TINY = 1e-30
 
 
-class View(NamedTuple):
+class BasisFit(NamedTuple):
     """The fit in one basis."""
 
     groups: Groups
     power: Tensor  # [trial, group, 1]
     spectra: Spectra
     shape: torch.Size  # of the cells, without places and copies
-    back: list[Change]
+    back: list[AxisTransform]
 
 
-class Outlook(NamedTuple):
+class FittedProcess(NamedTuple):
     """All that does not depend on the horizon. Each part of a wide band is a trial of its own."""
 
-    views: list[View]
-    core: Core
+    fits: list[BasisFit]
+    subspace: SignalSubspace
     times: Times
     conditions: Tensor
     signal: Tensor  # [trial, 1]: the channel's mean power
@@ -56,7 +69,7 @@ class Forecaster(nn.Module):
         self.spectra = SpectrumNetwork()
         self.trust, self.calibration = Perceptron(WIDTH + 3, 1), Perceptron(8, 1)
 
-    def fit(self, past: Past, frequencies: Tensor, axes: tuple[int, ...]) -> Outlook:
+    def fit(self, past: Past, frequencies: Tensor, axes: tuple[int, ...]) -> FittedProcess:
         """For blocks [trial, subcarrier, copy and antenna], whose antennas have these `axes`."""
         places, order = int(past.counts().max()), frequencies.argsort()
         parts = math.ceil(len(order) / _WIDEST_BAND)
@@ -68,37 +81,39 @@ class Forecaster(nn.Module):
 
         count = (noise > 0).sum(1).to(noise.dtype)
         conditions = torch.stack([count.rsqrt(), estimated.sum(1) / count], 1)
-        core, times = Core(values, noise.sum(1) / count, count / places), Times(ages, noise > 0)
-        outside = (values - undo(core.back, core.values)).flatten(1, -3)
-        dimensions = ((1 - core.share) * outside.shape[1]).round()
-        views = []
-        for steps in recipes(len(axes)):
-            cells, back = core.cells(steps)
+        subspace = SignalSubspace(values, noise.sum(1) / count, count / places)
+        times = Times(ages, noise > 0)
+        outside = (values - undo(subspace.back, subspace.values)).flatten(1, -3)
+        dimensions = ((1 - subspace.share) * outside.shape[1]).round()
+        fits = []
+        for steps in basis_rules(len(axes)):
+            cells, back = subspace.cells(steps)
             groups = Groups(cells[:, 0].flatten(COLUMN - 1, -3), outside, dimensions, noise)
             series, power = groups.series(conditions)
-            views.append(View(groups, power, self.spectra(series, times), cells.shape[:-2], back))
-        power = abs2(values).flatten(1).mean(1) / core.filled
-        signal = (power - core.noise).maximum(_LEAST_SIGNAL * power)[:, None] + _TINY
-        total = signal + 2 * (core.noise * conditions[:, 1])[:, None]
-        return Outlook(views, core, times, conditions, signal, total, order, parts)
+            spectra = self.spectra(series, times)
+            fits.append(BasisFit(groups, power, spectra, cells.shape[:-2], back))
+        power = abs2(values).flatten(1).mean(1) / subspace.filled
+        signal = (power - subspace.noise).maximum(_LEAST_SIGNAL * power)[:, None] + _TINY
+        total = signal + 2 * (subspace.noise * conditions[:, 1])[:, None]
+        return FittedProcess(fits, subspace, times, conditions, signal, total, order, parts)
 
-    def forward(self, outlook: Outlook, ahead: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, process: FittedProcess, ahead: Tensor) -> tuple[Tensor, Tensor]:
         """The blocks [trial, horizon, ...] and their error variances, `ahead` of the newest."""
-        _, core, times, conditions, signal, total, order, parts = outlook
+        _, subspace, times, conditions, signal, total, order, parts = process
         ahead = ahead.repeat_interleave(parts, 0)
         steps = ahead / times.step
         distance = steps.clamp(1, FURTHEST).log() / 2
         (first, one, outside), (second, other, _) = (
-            self._predict(view, times, ahead, distance) for view in outlook.views
+            self._predict(fit, times, ahead, distance) for fit in process.fits
         )
-        mean = undo(core.back, (first + second) / 2)
+        mean = undo(subspace.back, (first + second) / 2)
         mean = (mean + outside.reshape(mean.shape)).movedim(-2, 1).movedim(-1, 4)
 
         with torch.no_grad():
             entries = mean[0, 0].numel()
             discord = abs2(first - second).movedim(-2, 1).flatten(2).sum(2) / entries
             kept = abs2(mean).flatten(2).mean(2)
-            ratios = one, other, *(x / signal for x in (discord, kept, core.noise[:, None]))
+            ratios = one, other, *(x / signal for x in (discord, kept, subspace.noise[:, None]))
             features = [_LOG_GAIN * (x + _FAINT).log() for x in ratios]
             features += distance, *conditions[:, None].unbind(2)
             odds = ((one + other) / 2).logit(_FAINT)
@@ -112,10 +127,10 @@ class Forecaster(nn.Module):
         return mean, variance.unflatten(0, (-1, parts)).mean(1)
 
     def _predict(
-        self, view: View, times: Times, ahead: Tensor, distance: Tensor
+        self, fit: BasisFit, times: Times, ahead: Tensor, distance: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The forecast of the core, the share of power that it expects to miss, and the outside."""
-        spectrum, inverse, hidden = view.spectra
+        """The subspace's forecast, the share of power that it expects to miss, and the outside."""
+        spectrum, inverse, hidden = fit.spectra
         weights, left = times.predictor(spectrum, inverse, ahead)
         prior = spectrum.mean(2, keepdim=True)
         missed = (left / prior).clamp(max=1)
@@ -123,8 +138,8 @@ class Forecaster(nn.Module):
         features = [torch.stack(own, 3), hidden[:, :, None].expand(*missed.shape, -1)]
         # The spectrum is itself a guess, so the forecast is shrunk by what it leaves unexplained.
         doubt = (-_UNTRAINED_TRUST - self.trust(torch.cat(features, 3))).sigmoid()
-        cells, outside = view.groups.apply(weights * (1 - doubt * missed.sqrt()[..., None]))
-        energy = view.power * view.groups.sizes[..., None]
+        cells, outside = fit.groups.apply(weights * (1 - doubt * missed.sqrt()[..., None]))
+        energy = fit.power * fit.groups.sizes[..., None]
         share = (energy * left).sum(1) / ((energy * prior).sum(1) + _TINY)
-        cells = cells.view(*view.shape, *cells.shape[2:])
-        return undo(view.back, cells), share.detach(), outside
+        cells = cells.view(*fit.shape, *cells.shape[2:])
+        return undo(fit.back, cells), share.detach(), outside

@@ -9,13 +9,13 @@ from unfolded_bdd.inference.forecast.network import Series
 from unfolded_bdd.numerics.planes import abs2
 
 _OWN = 80  # cells; twice as many gain under 1%
-_EMPTY = 0.01  # of the noise: a cell with less lies in a direction that the core has dropped
+_EMPTY = 0.01  # of the noise: a cell with less lies in a direction that the subspace has dropped
 _NOISIEST = 1e3  # noise over a cell's power
 _TINY = 1e-30
 
 
 class Groups:
-    """The strongest cells, then groups of doubling size, then all that lies outside the core.
+    """The strongest cells, then groups of doubling size, then all that lies outside the subspace.
 
     Args:
         cells: [trial, delay, beam, place, copy].

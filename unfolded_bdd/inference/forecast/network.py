@@ -1,7 +1,11 @@
-"""Layers that find each cell's Doppler spectrum.
+"""Layers that find each cell's Doppler spectrum s.
 
-Untrained, each is a step of sparse Bayesian learning. A few blocks of one cell say little about
-its spectrum, so the networks let it borrow from neighbouring bins and from related cells.
+With C the covariance that s gives the cell's values y, and e a Doppler bin's wave, a layer sets
+
+    ln s += step ln(|e^H C^-1 y|^2 / (e^H C^-1 e)) + offset.
+
+Untrained, that is a step of sparse Bayesian learning. A few blocks of one cell say little about its
+spectrum, so networks set `step` and `offset` from neighbouring bins and from related cells.
 """
 
 import math

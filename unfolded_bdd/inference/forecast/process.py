@@ -1,4 +1,13 @@
-"""A stationary Gaussian process whose spectrum is constant within each of `BINS` Doppler bins."""
+"""A stationary Gaussian process whose spectrum is constant within each of `BINS` Doppler bins.
+
+A spectrum s[b] at the shifts f[b], in turns per step, has the autocorrelation
+
+    r(lag) = mean over b of s[b] exp(2 pi j f[b] lag) sinc(lag / BINS).
+
+For a cell's noisy values y at the times t_m, the forecast at a time t and its error variance are
+
+    c C^-1 y  and  r(0) - c C^-1 c^H,    C[m, n] = r(t_m - t_n) + diag(noise),    c[m] = r(t - t_m).
+"""
 
 import math
 from functools import reduce
@@ -15,17 +24,15 @@ _LOADING = 2e-5  # of a cell's power: keeps the covariance invertible in single 
 class Times:
     """When the blocks were observed: `ages` [trial, place], where `present`.
 
-    Time is counted in their greatest common step, if they have one.
-    Blocks that are sounded only every so often then
-    get the slowest of the Doppler shifts that they cannot tell apart.
+    Time is counted in their greatest common step, if they have one. Blocks that are sounded only
+    every so often then get the slowest of the Doppler shifts that they cannot tell apart.
     """
 
     def __init__(self, ages: Tensor, present: Tensor) -> None:
         self.present = present
         whole = ((ages * present) % 1 == 0).all(1)
-        self.step = (reduce(torch.gcd, (ages * present).long().unbind(1)) * whole).clamp_min(1)[
-            :, None
-        ]
+        common = reduce(torch.gcd, (ages * present).long().unbind(1))
+        self.step = (common * whole).clamp_min(1)[:, None]
         self.ages = ages / self.step
         self._pairs = present[:, None, :, None] & present[:, None, None, :]
         waves = _waves(self.ages[:, None] - self.ages[:, :, None]) * self._pairs

@@ -1,4 +1,9 @@
-"""What the filter says of a block as a whole: its own error, and the noise."""
+"""The filter's error variance, and its estimate of the noise, for a block as a whole.
+
+A cell with the prior variance v, measured with the `information` J, would be left with the variance
+v / (1 + v J) if the cells were independent. The error variance is a weighted sum of that and of
+four other sources; see `Assessor.error_variance`.
+"""
 
 from typing import NamedTuple
 
@@ -22,7 +27,7 @@ _FOLDING = 1.1  # pilots that resolve no more than this many windows fold what l
 _NOTABLE, _SETTLED = 0.003, 8
 
 
-class Fit(NamedTuple):
+class FitQuality(NamedTuple):
     """Maps of the cells. Misfits are relative to the noise."""
 
     innovation: Tensor  # the forecast's misfit
@@ -41,7 +46,7 @@ class Assessor(nn.Module):
 
     def error_variance(
         self,
-        fit: Fit,
+        fit: FitQuality,
         left: Tensor,
         partial: Tensor,
         level: Tensor,
@@ -67,7 +72,7 @@ class Assessor(nn.Module):
         return (factors[:, :1] * (weights * sources).sum(1, keepdim=True)).minimum(level)
 
     def noise_ratio(
-        self, fit: Fit, block: Window, conditions: Conditions, summary: Tensor
+        self, fit: FitQuality, block: Window, conditions: Conditions, summary: Tensor
     ) -> Tensor:
         """The noise variance that the block shows, over the assumed one.
 

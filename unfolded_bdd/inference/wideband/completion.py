@@ -13,9 +13,9 @@ from torch import Tensor
 
 from unfolded_bdd.inference.wideband import refit
 from unfolded_bdd.inference.wideband.grid import on_tones
+from unfolded_bdd.inference.wideband.layer_inputs import Observation
 from unfolded_bdd.inference.wideband.maps import BEAM, per_user, to_rows
 from unfolded_bdd.inference.wideband.remainder import Remainder, clear_excess, diffuse, white
-from unfolded_bdd.inference.wideband.scene import Observation
 from unfolded_bdd.numerics.trees import choose, surely
 
 

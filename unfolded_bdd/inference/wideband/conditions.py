@@ -1,4 +1,4 @@
-"""What a block offers as a whole, which the networks are told."""
+"""What a block offers as a whole, which every network reads."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from unfolded_bdd.inference.wideband.window import Window
 
 SUMMARY = 14  # entries of `Conditions.summary`
 LONGEST_GAP = 12  # missing blocks in a row that training shows the networks
-# Sizes are told relative to these, and count no further than the largest that training shows.
+# Sizes are given relative to these, and count no further than the largest that training shows.
 _USUAL_SUBCARRIERS, _USUAL_COPIES, _USUAL_BEAMS, _USUAL_SNR = 48, 4, 16, 3
 _MOST_SUBCARRIERS, _MOST_BEAMS, _MOST_DELAYS = 96, 32, 2  # the last is per subcarrier
 _LEAST_SHARE = 1 / 64  # of subcarriers or antennas, and the lowest SNR
@@ -30,7 +30,7 @@ class Link(NamedTuple):
     layout: Layout
     blocks: Tensor  # observed before this one
     level: Tensor  # the channel's mean power
-    told: bool  # the noise variance is the caller's, and not an estimate
+    known_noise: bool  # the noise variance is the caller's, and not an estimate
     interval: Tensor | None = None  # since the last block, over the usual; None is 1
 
     def elapsed(self) -> Tensor | float:
@@ -75,10 +75,10 @@ def conditions_of(
 ) -> Conditions:
     """Those of the newest `block` of a window, for a delay window at `first`.
 
-    The networks are told of a band with just the subcarriers that the delay window needs, so a comb
+    The networks see a band with just the subcarriers that the delay window needs, so a comb
     or a cyclic shift is nothing new to them.
     """
-    grid, level, told = link.grid, link.level, link.told
+    grid, level = link.grid, link.level
     information = block.precision.detach().sum(1, keepdim=True)
     copies, beams = block.matched.shape[3:]
     subcarriers = grid.independent()
@@ -91,7 +91,9 @@ def conditions_of(
         copies / _USUAL_COPIES,
         min(beams, _MOST_BEAMS) / _USUAL_BEAMS,
     )
-    fixed = level.new_tensor([*(LOG_SCALE * math.log(size) for size in sizes), not told])
+    fixed = level.new_tensor(
+        [*(LOG_SCALE * math.log(size) for size in sizes), not link.known_noise]
+    )
     columns = measured.flatten(1), sounding.partial.flatten(1), fixed.expand(len(level), -1)
     omitted, unseen = 1 - block.reach(), 1 - window.reach()
     late = lateness(first, grid, sounding.resolved)

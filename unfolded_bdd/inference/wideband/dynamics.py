@@ -1,4 +1,12 @@
-"""How the atoms move from block to block, learned from their own past."""
+"""How the atoms move from block to block, learned from their own past.
+
+Over a time t, in usual block intervals, an atom's amplitude x follows the autoregression
+
+    x <- keep^t exp(j angle t) x + CN(0, t renewal).
+
+`angle` is its Doppler shift in radians per interval, which a phase-locked loop follows. A network
+sets `keep` and corrects `renewal`, from the running powers of the atom and of its neighbours.
+"""
 
 import math
 from typing import NamedTuple

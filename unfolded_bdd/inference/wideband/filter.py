@@ -7,12 +7,23 @@ from torch import Tensor, nn
 
 from unfolded_bdd.inference.wideband import dynamics
 from unfolded_bdd.inference.wideband.acquisition import Acquisition
-from unfolded_bdd.inference.wideband.assessor import Assessor, Fit, through_gap, with_open_part
+from unfolded_bdd.inference.wideband.assessor import (
+    Assessor,
+    FitQuality,
+    through_gap,
+    with_open_part,
+)
 from unfolded_bdd.inference.wideband.completion import complete, refitted
 from unfolded_bdd.inference.wideband.conditions import Link, Sounding, conditions_of
 from unfolded_bdd.inference.wideband.dynamics import Dynamics, Forecast
 from unfolded_bdd.inference.wideband.grid import DelayTransform, overlaps_of
 from unfolded_bdd.inference.wideband.handover import surprise_of, take_over
+from unfolded_bdd.inference.wideband.layer_inputs import (
+    LayerInputs,
+    Observation,
+    layer_inputs,
+    score_at,
+)
 from unfolded_bdd.inference.wideband.layers import (
     AtomLayer,
     CellLayer,
@@ -40,7 +51,6 @@ from unfolded_bdd.inference.wideband.memory import (
 from unfolded_bdd.inference.wideband.nulled import correct_nulled
 from unfolded_bdd.inference.wideband.placement import place, usual_first
 from unfolded_bdd.inference.wideband.remainder import Remainder
-from unfolded_bdd.inference.wideband.scene import Observation, Scene, scene_of, score_at
 from unfolded_bdd.inference.wideband.space import Basis
 from unfolded_bdd.inference.wideband.window import Likelihood, Window, push
 from unfolded_bdd.numerics.running import newest_weight
@@ -61,7 +71,7 @@ class Filtered(NamedTuple):
     channel: Tensor  # per antenna, in the order of `Layout.split`
     variance: Tensor  # [trial, 1, 1, 1, 1]
     layers: Tensor  # how many ran
-    noise_ratio: Tensor  # the noise that the block shows over the assumed; 1 if it is told
+    noise_ratio: Tensor  # the noise that the block shows over the assumed; 1 if it is known
     overflows: Tensor  # the channel does not fit the delay window
     lost: Tensor  # the past is that of another channel, as after a handover
     memory: Memory
@@ -139,7 +149,7 @@ class WidebandFilter(nn.Module):
         acquisition: Acquisition | None,
     ) -> Filtered:
         """Condition the prediction on one block, whose noise has this `Likelihood.nulls`."""
-        *_, tones, layout, blocks, level, told, interval = link
+        *_, tones, layout, blocks, level, known_noise, interval = link
         memory, band, grid, basis, forecast, (expected, renewal), channel = predicted
         block, boost = limited(block, sounding, link)
         memory = _admit(memory, block, sounding, link)
@@ -162,12 +172,14 @@ class WidebandFilter(nn.Module):
             start, expected = start + scaled(change, split), expected + change
             channel, hidden_error = grid.to_subcarriers(expected), left * jammed
             averages = averages._replace(nulled=running)
-        scene = scene_of(likelihood, grid, expected, channel, prior, averages, conditions, summary)
-        amplitudes, cells, replay = self._fit(start, split, scene, tones, memory, blocks, partial)
+        inputs = layer_inputs(
+            likelihood, grid, expected, channel, prior, averages, conditions, summary
+        )
+        amplitudes, cells, replay = self._fit(start, split, inputs, tones, memory, blocks, partial)
 
         # Read out.
         mean = expected + cells.change
-        estimate, calibration, message = self.readout(mean, cells, scene)
+        estimate, calibration, message = self.readout(mean, cells, inputs)
         channel = grid.to_subcarriers(estimate)
         gradient = likelihood.gradient(channel)
         unfitted = 1 / (1 + cells.variance * (information * observed))
@@ -177,7 +189,7 @@ class WidebandFilter(nn.Module):
         seen = Observation(
             likelihood, grid, tones, band, memory.first, boost, information, count, summary, whole
         )
-        averages = averages.after(mean, prior, scene.innovation, message, weights[1])
+        averages = averages.after(mean, prior, inputs.innovation, message, weights[1])
         with torch.no_grad():
             offsets = grid.refine(memory.offsets, estimate, gradient, information)
             if replay is not None:
@@ -202,7 +214,7 @@ class WidebandFilter(nn.Module):
 
         # Assess.
         doubt = calibration * (cells.variance * unfitted).detach()
-        fit = Fit(scene.innovation, averages.innovation, cells.misfit, doubt)
+        fit = FitQuality(inputs.innovation, averages.innovation, cells.misfit, doubt)
         variance = self.assessor.error_variance(fit, left, ~whole, level, conditions, summary)
         if found is not None:
             variance = torch.where(acquired, found.variance, variance)
@@ -215,7 +227,7 @@ class WidebandFilter(nn.Module):
         if not observed.all():
             variance = through_gap(variance, everywhere, level, gap, blocks + observed > 0)
         noise = torch.ones_like(level)
-        if not told:
+        if not known_noise:
             noise = boost * self.assessor.noise_ratio(fit, block, conditions, summary)
 
         # Learn.
@@ -232,7 +244,7 @@ class WidebandFilter(nn.Module):
         self,
         mean: Tensor,
         split: Tensor,
-        scene: Scene,
+        inputs: LayerInputs,
         tones: Tensor | None,
         memory: Memory,
         blocks: Tensor,
@@ -243,11 +255,11 @@ class WidebandFilter(nn.Module):
         A cell's change is `split` among its atoms as its variance is. The atom layers run only for
         `partial` blocks: after a whole one they gain little, for three times the time.
         """
-        block, grid, replaying = scene.block, scene.grid, bool(partial.any())
+        block, grid, replaying = inputs.block, inputs.grid, bool(partial.any())
         overlaps = None
         if replaying:
             overlaps = overlaps_of(grid.grid, tones, block.window.precision.detach(), 1) * partial
-        cells = self.cell_layer(scene, blocks, overlaps)
+        cells = self.cell_layer(inputs, blocks, overlaps)
         amplitudes = torch.addcmul(mean, split.to(mean.dtype), cells.change)
         if not replaying:
             return amplitudes, cells, None
@@ -257,10 +269,10 @@ class WidebandFilter(nn.Module):
         prior = Forecast(mean, split * cells.variance)
         change, score = amplitudes - mean, replay.score(amplitudes)
         for layer in self.atom_layers:
-            change, score = layer(change, score, prior, memory.atoms.power, scene, replay)
+            change, score = layer(change, score, prior, memory.atoms.power, inputs, replay)
         summed = change.sum(DOPPLER, keepdim=True)
-        score = score_at(scene.mean + summed, block, grid)
-        replayed = mean + change, Cells.of(summed, score, cells.variance, scene)
+        score = score_at(inputs.mean + summed, block, grid)
+        replayed = mean + change, Cells.of(summed, score, cells.variance, inputs)
         if not partial.all():
             replayed = choose(partial, replayed, (amplitudes, cells))
         return *replayed, replay

@@ -18,8 +18,8 @@ from unfolded_bdd.inference.wideband.acquisition import Acquired, Acquisition
 from unfolded_bdd.inference.wideband.conditions import Link
 from unfolded_bdd.inference.wideband.dictionary import Dictionary
 from unfolded_bdd.inference.wideband.grid import on_tones
+from unfolded_bdd.inference.wideband.layer_inputs import Observation
 from unfolded_bdd.inference.wideband.maps import BEAM, DELAY, largest_of_users, pooled, scaled
-from unfolded_bdd.inference.wideband.scene import Observation
 from unfolded_bdd.inference.wideband.window import Likelihood, Window
 from unfolded_bdd.numerics.trees import select
 

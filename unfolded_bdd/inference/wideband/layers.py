@@ -1,7 +1,14 @@
 """The layers. Each is a denoiser, which revises the prior, and a linear step under that prior.
 
-The linear step is the LMMSE estimate, approached by a few conjugate gradients. They can only lower
-the cost that the exact estimate minimises, whatever the pilots and the networks' outputs.
+With the prior x ~ CN(m, diag(v)) on the amplitudes, the linear step minimises
+
+    |Y - H(x) P|^2 / noise_var + sum of |x - m|^2 / v,
+
+whose minimum is the LMMSE estimate. It takes a few conjugate gradients. They can only lower that
+cost, whatever the pilots and the networks' outputs.
+
+The *score* is the log-likelihood's gradient in x. The *information* is the inverse variance to
+which the block measures one cell, so information * power is an SNR.
 """
 
 from collections.abc import Callable
@@ -14,6 +21,7 @@ from torch import Tensor, nn
 from unfolded_bdd.inference.wideband.conditions import SUMMARY
 from unfolded_bdd.inference.wideband.dynamics import HIDDEN, Forecast
 from unfolded_bdd.inference.wideband.grid import DelayTransform, overlaps_of
+from unfolded_bdd.inference.wideband.layer_inputs import CONTEXT, LayerInputs
 from unfolded_bdd.inference.wideband.maps import (
     BEAM,
     DELAY,
@@ -26,7 +34,6 @@ from unfolded_bdd.inference.wideband.maps import (
     pooled,
     scaled,
 )
-from unfolded_bdd.inference.wideband.scene import CONTEXT, Scene
 from unfolded_bdd.inference.wideband.window import Likelihood
 from unfolded_bdd.numerics.conjugate import conjugate_gradients
 from unfolded_bdd.numerics.networks import MapPerceptron
@@ -47,18 +54,18 @@ class Cells(NamedTuple):
     misfit: Tensor  # the map of the score, relative to the noise
 
     @classmethod
-    def of(cls, change: Tensor, score: Tensor, variance: Tensor, scene: Scene) -> "Cells":
+    def of(cls, change: Tensor, score: Tensor, variance: Tensor, inputs: LayerInputs) -> "Cells":
         """With the misfit filled in."""
-        return cls(change, score, variance, pooled(score) / scene.information)
+        return cls(change, score, variance, pooled(score) / inputs.information)
 
-    def features(self, scene: Scene) -> Tensor:
-        """The scene's context, and this estimate's three maps."""
+    def features(self, inputs: LayerInputs) -> Tensor:
+        """The inputs' context, and this estimate's three maps."""
         own = (
-            scene.information * self.variance,
-            scene.information * pooled(self.change),
+            inputs.information * self.variance,
+            inputs.information * pooled(self.change),
             self.misfit,
         )
-        return torch.cat([scene.context, features(own)], 1)
+        return torch.cat([inputs.context, features(own)], 1)
 
 
 def linear_step(
@@ -104,27 +111,27 @@ class CellLayer(nn.Module):
         super().__init__()
         self.denoiser = MapPerceptron(CONTEXT, SUMMARY, 5)
 
-    def forward(self, scene: Scene, blocks: Tensor, overlaps: Tensor | None) -> Cells:
+    def forward(self, inputs: LayerInputs, blocks: Tensor, overlaps: Tensor | None) -> Cells:
         """After `blocks` observed ones. `overlaps` are those of a block that sounds only a part."""
-        block, grid, information, score = scene.block, scene.grid, scene.information, scene.score
-        outputs = self.denoiser(scene.context, scene.summary)
+        block, grid, information = inputs.block, inputs.grid, inputs.information
+        outputs = self.denoiser(inputs.context, inputs.summary)
         widen, birth, _, damping, yielding = factor(outputs).unbind(1)
         sharing = _UNTRAINED_SHARING + outputs[:, 2].tanh()
-        born = (_BIRTH + (blocks + 1) ** -2) / information * birth * scene.innovation
-        variance = born.addcmul(scene.variance, widen) * scene.plausibility
+        born = (_BIRTH + (blocks + 1) ** -2) / information * birth * inputs.innovation
+        variance = born.addcmul(inputs.variance, widen) * inputs.plausibility
         diagonal = information * damping
         if overlaps is not None:
             diagonal = diagonal * (1 + yielding * crowding(variance, overlaps))
         change, score = linear_step(
             lambda cells: grid.to_delays(block.curvature(grid.to_subcarriers(cells))),
-            score,
-            torch.zeros_like(score),
-            variance * (sharing * scene.shares).exp(),
+            inputs.score,
+            torch.zeros_like(inputs.score),
+            variance * (sharing * inputs.shares).exp(),
             diagonal,
             block,
             _CELL_STEPS,
         )
-        return Cells.of(change, score, variance, scene)
+        return Cells.of(change, score, variance, inputs)
 
 
 class Replay:
@@ -186,11 +193,11 @@ class AtomLayer(nn.Module):
         score: Tensor,
         prior: Forecast,
         power: Tensor,
-        scene: Scene,
+        inputs: LayerInputs,
         replay: Replay,
     ) -> tuple[Tensor, Tensor]:
         """Improve the atoms' `change` from their `prior`, and update its `score`."""
-        information = scene.information
+        information = inputs.information
         energy, misfit = information * pooled(prior.mean + change), pooled(score) / information
         own = [information * x for x in (pooled(change), prior.variance, power)]
         own += [energy, beside(energy, DELAY), beside(energy, DOPPLER)]
@@ -198,13 +205,13 @@ class AtomLayer(nn.Module):
         own += [crowding(prior.variance, replay.overlaps), replay.periodogram]
         own += [replay.periodogram.mean(axis, keepdim=True) for axis in (BEAM, DOPPLER)]
         outputs = self.denoiser(
-            features(own), scene.summary, self.cells(scene.context, scene.summary)
+            features(own), inputs.summary, self.cells(inputs.context, inputs.summary)
         )
         widen, damping, yielding, forget = outputs.unbind(1)
         variance = prior.variance * factor(widen)
         crowded = 1 + factor(yielding) * crowding(variance, replay.overlaps)
         diagonal = replay.information * factor(damping) * crowded
-        variance = variance * (_UNTRAINED_SHARING * scene.shares).exp()
+        variance = variance * (_UNTRAINED_SHARING * inputs.shares).exp()
         dropped = scaled(prior.mean, forget.tanh())  # the prior's mean loses this much
         change, score = linear_step(
             replay.curvature,
@@ -225,12 +232,14 @@ class Readout(nn.Module):
         super().__init__()
         self.denoiser = MapPerceptron(CONTEXT + 3, SUMMARY, 5 + HIDDEN)
 
-    def forward(self, mean: Tensor, cells: Cells, scene: Scene) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(
+        self, mean: Tensor, cells: Cells, inputs: LayerInputs
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The cells, a factor on their error variance, and what they tell the next block."""
-        outputs = self.denoiser(cells.features(scene), scene.summary)
+        outputs = self.denoiser(cells.features(inputs), inputs.summary)
         keep, follow, push, sharing = outputs[:, :4].tanh().unbind(1)
-        faintness = 1 / (1 + scene.information * pooled(mean.detach()))
-        estimate = scaled(mean, 1 + faintness * (keep + sharing * scene.shares))
+        faintness = 1 / (1 + inputs.information * pooled(mean.detach()))
+        estimate = scaled(mean, 1 + faintness * (keep + sharing * inputs.shares))
         estimate = estimate.addcmul(cells.change, follow.to(mean.dtype))
-        estimate = estimate.addcmul(cells.score, (push / scene.information).to(mean.dtype))
+        estimate = estimate.addcmul(cells.score, (push / inputs.information).to(mean.dtype))
         return estimate, factor(outputs[:, 4]), outputs[:, 5:]

@@ -1,4 +1,10 @@
-"""Maps of power, and how the networks see them."""
+"""Maps of power, and the features that the networks read from them.
+
+A map is the mean of |x|^2 over a beam's copies. For a ratio r of such a power to the noise, and a
+network's output o,
+
+    feature = ln(r + 0.003) / 4,    factor on a variance = exp(4 o / (1 + |o|)).
+"""
 
 import math
 from collections.abc import Sequence
@@ -49,9 +55,8 @@ def convolve(values: Tensor, kernel: Tensor) -> Tensor:
 def features(ratios: Sequence[Tensor]) -> Tensor:
     """Ratios of power to noise, which broadcast together, as logarithms [trial, feature, ...]."""
     stacked = torch.stack(torch.broadcast_tensors(*ratios), 1)
-    return (
-        stacked.mul_(1 / _FAINT).log1p_().add_(math.log(_FAINT)).mul_(LOG_SCALE)
-    )  # faster than log
+    # log1p is faster than log.
+    return stacked.mul_(1 / _FAINT).log1p_().add_(math.log(_FAINT)).mul_(LOG_SCALE)
 
 
 def factor(output: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from unfolded_bdd.inference.wideband.conditions import Conditions
 from unfolded_bdd.inference.wideband.dynamics import HIDDEN, Atoms
 from unfolded_bdd.inference.wideband.grid import DelayGrid
 from unfolded_bdd.inference.wideband.maps import COPY, pooled, scaled
-from unfolded_bdd.inference.wideband.space import Basis, Layout, Matrices, Turn
+from unfolded_bdd.inference.wideband.space import Basis, BeamChange, Layout, Matrices
 from unfolded_bdd.inference.wideband.window import Window, empty_window
 from unfolded_bdd.numerics.kronecker import times
 from unfolded_bdd.numerics.planes import abs2
@@ -139,16 +139,18 @@ def with_new_beams(memory: Memory, due: Tensor, layout: Layout) -> Memory:
     """In the trials where they are `due`, learn the beams anew and carry the memory over."""
     atoms, averages, beams = memory[:3]
     vectors = _eigenbeams(beams, layout)
-    turn = Turn.between(beams.vectors, vectors, layout)
-    amplitudes = times(atoms.amplitudes, turn.amplitudes)
+    change = BeamChange.between(beams.vectors, vectors, layout)
+    amplitudes = times(atoms.amplitudes, change.amplitudes)
     maps = atoms.recent, atoms.power, averages.innovation, averages.backlog, averages.hidden
-    recent, power, innovation, backlog, hidden = (times(x, turn.maps) for x in maps)
+    recent, power, innovation, backlog, hidden = (times(x, change.maps) for x in maps)
     turned = (
         Atoms(amplitudes, pooled(amplitudes), recent, power, atoms.drift),
-        Averages(innovation, times(averages.powers, turn.powers), backlog, hidden, averages.nulled),
+        Averages(
+            innovation, times(averages.powers, change.powers), backlog, hidden, averages.nulled
+        ),
         Beams(
             vectors,
-            tuple(q.mT @ s @ q.conj() for q, s in zip(turn.overlaps, beams.sums, strict=True)),
+            tuple(q.mT @ s @ q.conj() for q, s in zip(change.overlaps, beams.sums, strict=True)),
             beams.samples,
         ),
     )

@@ -1,8 +1,11 @@
 """Where the delay window lies, and what the channel holds at its edges.
 
 Pilots fix a delay only up to whole widths of their window. A channel begins abruptly and dies away
-slowly, so the window is put where the channel's mean delay after its *onset* is least. Of that
-onset's aliases, the one nearest to zero is taken.
+slowly. So, for a power delay profile p, its *onset* is taken as the one that minimises
+
+    cost = sum over delays d of sqrt(p[d] - min p) ((d - onset) modulo the width).
+
+Of that onset's aliases, the one nearest to zero is taken.
 """
 
 import math

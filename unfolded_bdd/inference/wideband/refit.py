@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.inference.wideband.grid import DelayGrid, DelayTransform, on_tones
+from unfolded_bdd.inference.wideband.layer_inputs import Observation
 from unfolded_bdd.inference.wideband.maps import scaled, to_rows
-from unfolded_bdd.inference.wideband.scene import Observation
 from unfolded_bdd.inference.wideband.window import Likelihood
 from unfolded_bdd.numerics.planes import abs2
 

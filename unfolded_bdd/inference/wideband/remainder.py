@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_bdd.inference.wideband.conditions import SUMMARY
+from unfolded_bdd.inference.wideband.layer_inputs import Observation
 from unfolded_bdd.inference.wideband.maps import BEAM, DELAY, factor, features, pooled, scaled
-from unfolded_bdd.inference.wideband.scene import Observation
 from unfolded_bdd.inference.wideband.window import Likelihood
 from unfolded_bdd.numerics.networks import MapPerceptron
 

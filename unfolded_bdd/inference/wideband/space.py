@@ -1,6 +1,9 @@
 """Beams that are learned from the channel: eigenvectors of its covariance along each array axis.
 
-They need no geometry or calibration, and a path between two DFT beams does not leak across them.
+    h = kron(U_1, U_2, ...) b,    E[h_i h_i^H] = U_i diag(powers) U_i^H
+
+is the channel h at all antennas, from its beams b; h_i is h along axis i. These beams need no
+geometry or calibration, and a path between two DFT beams does not leak across them.
 """
 
 import math
@@ -51,9 +54,8 @@ class Layout(NamedTuple):
         parts = values.reshape(-1, *(lengths[i] for i in self.order))
         parts = parts.permute(0, *(1 + self.order.index(i) for i in places))
         if self.users > 1:
-            return parts.reshape(-1, self.users, *values.shape[1:3], math.prod(self.rx)).movedim(
-                1, 4
-            )
+            users = parts.reshape(-1, self.users, *values.shape[1:3], math.prod(self.rx))
+            return users.movedim(1, 4)
         return parts.reshape(*values.shape[:3], math.prod(self.rx), math.prod(self.tx))
 
     def beam_axes(self) -> tuple[int, ...]:
@@ -157,7 +159,7 @@ def eigenbeams(sums: Matrices, vectors: Tensor, layout: Layout) -> Matrices:
     return tuple(result)
 
 
-class Turn(NamedTuple):
+class BeamChange(NamedTuple):
     """What carries the filter's memory from one set of beams to the next."""
 
     overlaps: list[Tensor]  # per axis
@@ -166,7 +168,7 @@ class Turn(NamedTuple):
     maps: list[Tensor]
 
     @classmethod
-    def between(cls, old: Matrices, new: Matrices, layout: Layout) -> "Turn":
+    def between(cls, old: Matrices, new: Matrices, layout: Layout) -> "BeamChange":
         """Powers move by the squared overlaps of the beams."""
         overlaps = [first.mT @ second.conj() for first, second in zip(old, new, strict=True)]
         powers = [abs2(overlap) for overlap in overlaps]

@@ -1,4 +1,11 @@
-"""What the last blocks measured, and the likelihood of a channel given that."""
+"""What the last blocks measured, and the likelihood of a channel given that.
+
+Over their subcarriers, for noise of covariance R across the receive antennas,
+
+    ln p(Y | H) = constant - sum of trace((Y - H P)^H R^-1 (Y - H P)).
+
+It depends on the blocks only through Y P^H and P P^H, so those are kept.
+"""
 
 from typing import NamedTuple
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.forecast.forecaster import FEWEST_BLOCKS, Forecaster, Outlook
+from unfolded_bdd.inference.forecast.forecaster import FEWEST_BLOCKS, FittedProcess, Forecaster
 from unfolded_bdd.inference.forecast.past import Past, remember, with_places
 from unfolded_bdd.inference.wideband.conditions import Link
 from unfolded_bdd.inference.wideband.filter import Filtered
@@ -26,7 +26,7 @@ class Fitted:
     """The rows that are being forecast, and the forecaster's fit to them."""
 
     rows: Tensor
-    outlook: Outlook
+    process: FittedProcess
 
 
 def remembered_tones(grid: DelayGrid) -> Tensor | None:
@@ -35,7 +35,9 @@ def remembered_tones(grid: DelayGrid) -> Tensor | None:
     return None if stride <= 1 else grid.frequencies.argsort()[::stride]
 
 
-def outlook_of(forecaster: Forecaster, past: Past, grid: DelayGrid, layout: Layout) -> Outlook:
+def fit_process(
+    forecaster: Forecaster, past: Past, grid: DelayGrid, layout: Layout
+) -> FittedProcess:
     """The forecaster's fit to the `past`."""
     frequencies = on_tones(grid.frequencies[None], remembered_tones(grid))[0]
     return forecaster.fit(past, frequencies, layout.beam_axes())
@@ -74,9 +76,9 @@ def with_forecast(
     if not len(rows):
         return filtered, None
     if fitted is None or not torch.equal(fitted.rows, rows):
-        fitted = Fitted(rows, outlook_of(forecaster, select(past, rows), link.grid, link.layout))
+        fitted = Fitted(rows, fit_process(forecaster, select(past, rows), link.grid, link.layout))
     channel, variance, memory = filtered.channel, filtered.variance, filtered.memory
-    mean, error = forecaster(fitted.outlook, memory.conditions.gap[rows].flatten(1))
+    mean, error = forecaster(fitted.process, memory.conditions.gap[rows].flatten(1))
     mean = mean.reshape(len(rows), -1, *channel.shape[2:])
     if (tones := remembered_tones(link.grid)) is not None:
         # Its difference from the atoms' forecast is interpolated.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.channel.three_gpp import Clusters
-from unfolded_bdd.evaluation.yardsticks.base import windows
+from unfolded_bdd.evaluation.baselines.base import windows
 from unfolded_bdd.numerics.conjugate import conjugate_gradients
 
 WINDOW = 8  # blocks: the current one and those before it

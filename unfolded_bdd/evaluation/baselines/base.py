@@ -1,4 +1,4 @@
-"""What the yardsticks share: they take one trial at a time, and may look at its source."""
+"""What the baselines share: they take one trial at a time, and may look at its source."""
 
 import time
 from collections.abc import Callable
@@ -29,7 +29,7 @@ class Trial(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class Baseline:
     """Its fields are its options."""
 
     every: int = 1  # a slow one may estimate only every so many blocks, and is scored on those

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from unfolded_bdd.data.dataset import ChannelBatches
 from unfolded_bdd.data.sounding import Batch
 from unfolded_bdd.errors import require_choice
+from unfolded_bdd.evaluation.baselines.base import Baseline
 from unfolded_bdd.evaluation.scoring import Timed, runner_for
-from unfolded_bdd.evaluation.yardsticks.base import Yardstick
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.trackers.registry import METHODS
 
 
 @dataclass(frozen=True)
-class Hold(Yardstick):
+class Hold(Baseline):
     """The estimates are those `of` a method, with its default options."""
 
     of: str = "wideband"

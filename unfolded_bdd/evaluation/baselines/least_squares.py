@@ -10,11 +10,11 @@ from torch import Tensor
 
 from unfolded_bdd.data.sources import Source
 from unfolded_bdd.errors import require_choice
-from unfolded_bdd.evaluation.yardsticks.base import Trial, Yardstick
+from unfolded_bdd.evaluation.baselines.base import Baseline, Trial
 
 
 @dataclass(frozen=True)
-class LeastSquares(Yardstick):
+class LeastSquares(Baseline):
     """With `hold`, what a block does not sound keeps its last measured value."""
 
     hold: bool = True

@@ -9,8 +9,8 @@ from torch import Tensor
 from unfolded_bdd.channel.three_gpp import Clusters, fading_draws
 from unfolded_bdd.data.sources import Source
 from unfolded_bdd.errors import require
-from unfolded_bdd.evaluation.yardsticks import clustered
-from unfolded_bdd.evaluation.yardsticks.base import Trial, Yardstick
+from unfolded_bdd.evaluation.baselines import clustered
+from unfolded_bdd.evaluation.baselines.base import Baseline, Trial
 from unfolded_bdd.inference.gaussian import factorise
 from unfolded_bdd.numerics.planes import abs2
 
@@ -19,7 +19,7 @@ _DRAWS = 150  # of the fading, for the covariance: a cluster has at most 80 inde
 
 
 @dataclass(frozen=True)
-class Wiener(Yardstick):
+class Wiener(Baseline):
     """Filters each trial with the covariance of its own geometry."""
 
     def prepare(self, trial: Trial, source: Source) -> Callable[[], Tensor]:
@@ -33,9 +33,9 @@ class Wiener(Yardstick):
         noise_var = noise_var / power  # the filters take the channel's mean power as 1
         gains = torch.from_numpy(source.as_wired(clusters.gains.numpy(), 0, number)).to(received)
         if band is not None:
-            told = Clusters(gains, clusters.delays.to(gains.device)), band.to(gains.device)
+            known = Clusters(gains, clusters.delays.to(gains.device)), band.to(gains.device)
             return lambda: clustered.clustered_wiener(
-                received, pilots, noise_var, *told, scored, ahead
+                received, pilots, noise_var, *known, scored, ahead
             )
         samples = gains.flatten(2).flatten(0, 1)
         covariance = samples.T @ samples.conj()

@@ -1,4 +1,11 @@
-"""What the layers know of a block before they run."""
+"""What the layers know of a block before they run.
+
+With A the map from cells to subcarriers, the forecast H of a block Y has
+
+    score = A^H R^-1 (Y - H P) P^H,    innovation = |score|^2 / information.
+
+The innovation of a cell is about 1 if the residual is only noise.
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +19,7 @@ from unfolded_bdd.inference.wideband.maps import BEAM, COPY, DELAY, beside, feat
 from unfolded_bdd.inference.wideband.memory import Averages
 from unfolded_bdd.inference.wideband.window import Likelihood
 
-CONTEXT = 11 + HIDDEN  # features in `Scene.context`
+CONTEXT = 11 + HIDDEN  # features in `LayerInputs.context`
 _EVEN_SHARES = 0.2  # noise variances added to each copy's power: faint copies share evenly
 # A delay with a likelier alias has this many nepers less prior, from this lateness on.
 _ALIAS_PENALTY, _ALIAS_FROM, _ALIAS_EDGE = 7, 1.15, 0.05
@@ -37,7 +44,7 @@ class Observation(NamedTuple):
         return self.sounded.clamp(max=self.band.grid.independent())
 
 
-class Scene(NamedTuple):
+class LayerInputs(NamedTuple):
     """The cells' forecast, and how it compares with the newest block."""
 
     block: Likelihood
@@ -58,7 +65,7 @@ def score_at(cells: Tensor, block: Likelihood, grid: DelayTransform) -> Tensor:
     return grid.to_delays(block.gradient(grid.to_subcarriers(cells)))
 
 
-def scene_of(
+def layer_inputs(
     block: Likelihood,
     grid: DelayTransform,
     mean: Tensor,
@@ -67,7 +74,7 @@ def scene_of(
     averages: Averages,
     conditions: Conditions,
     summary: Tensor,
-) -> Scene:
+) -> LayerInputs:
     """For a forecast of this `mean` and `variance`, which is the `channel` on the subcarriers."""
     information, lateness = conditions.information, conditions.lateness
     score = grid.to_delays(block.gradient(channel))
@@ -81,4 +88,4 @@ def scene_of(
     shares = ((copies + _EVEN_SHARES) / (power + _EVEN_SHARES)).log()
     plausibility = (-_ALIAS_PENALTY * ((lateness - _ALIAS_FROM) / _ALIAS_EDGE).sigmoid()).exp()
     forecast = mean, variance, score, innovation
-    return Scene(block, grid, information, *forecast, context, summary, shares, plausibility)
+    return LayerInputs(block, grid, information, *forecast, context, summary, shares, plausibility)

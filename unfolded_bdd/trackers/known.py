@@ -1,4 +1,4 @@
-"""The BDD parameters of the trackers that are told them."""
+"""The BDD parameters of the trackers that do not learn them."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ _CONTRADICTION = 100.0  # ratio of powers, 20 dB, that no fading explains
 
 
 @dataclass(frozen=True, kw_only=True)
-class ToldOptions(Options):
+class KnownParameters(Options):
     """The process that the tracker assumes; the defaults are the paper's.
 
     `power` is the variance of an active beam, 1/eta, in the channel's own unit.
@@ -39,11 +39,11 @@ class ToldOptions(Options):
         rates = self.birth_rate, self.death_rate, self.alpha
         birth, death, alpha = (torch.full_like(block.signal, value) for value in rates)
         power = (self.power**0.5 / block.level.scale).clamp(1e-15, 1e15).square()
-        told = BddParameters(birth, death, alpha, power)
-        activity = steady_state(told).activity.clamp_min(1e-6)
-        expected = activity * told.power
-        # A told activity near 0 may itself be what is wrong, so it cannot condemn the power.
-        too_low = _CONTRADICTION * activity.clamp_min(0.05) * told.power < block.signal
+        known = BddParameters(birth, death, alpha, power)
+        activity = steady_state(known).activity.clamp_min(1e-6)
+        expected = activity * known.power
+        # A known activity near 0 may itself be what is wrong, so it cannot condemn the power.
+        too_low = _CONTRADICTION * activity.clamp_min(0.05) * known.power < block.signal
         too_high = expected > _CONTRADICTION * (block.signal + block.noise_var)
-        power = torch.where(too_low | too_high, block.signal / activity, told.power)
-        return told._replace(power=power)
+        power = torch.where(too_low | too_high, block.signal / activity, known.power)
+        return known._replace(power=power)

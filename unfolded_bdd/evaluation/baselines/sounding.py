@@ -15,8 +15,8 @@ from torch import Tensor
 
 from unfolded_bdd.data.sources import Source
 from unfolded_bdd.errors import require, require_count, require_number
-from unfolded_bdd.evaluation.yardsticks.base import Trial, Yardstick
-from unfolded_bdd.evaluation.yardsticks.least_squares import interpolate
+from unfolded_bdd.evaluation.baselines.base import Baseline, Trial
+from unfolded_bdd.evaluation.baselines.least_squares import interpolate
 from unfolded_bdd.frontend.options import interval
 from unfolded_bdd.inference.wideband.band import Band, band_of
 from unfolded_bdd.inference.wideband.resolution import resolution_of
@@ -24,7 +24,7 @@ from unfolded_bdd.numerics.planes import abs2
 
 
 @dataclass(frozen=True)
-class Despreading(Yardstick):
+class Despreading(Baseline):
     """Matches each port's pilots, averages over adjacent tones, and interpolates linearly."""
 
     cycles: int = 1  # of the cyclic shifts, in each average
@@ -58,7 +58,7 @@ class Despreading(Yardstick):
 
 
 @dataclass(frozen=True)
-class DelayWindow(Yardstick):
+class DelayWindow(Baseline):
     """The LMMSE estimate for paths that are spread evenly over a window. It is told the powers."""
 
     delays: Sequence[float] = (-0.125, 0.875)
@@ -75,8 +75,8 @@ class DelayWindow(Yardstick):
         for received, pilots, present in zip(*(x[trial.scored] for x in trial[:3]), strict=True):
             if last is None or not torch.equal(pilots, last):  # a receiver would store the weights
                 earliest, latest = (x * _width(band, pilots, present) for x in self.delays)
-                told = powers, trial.noise_var, earliest, latest
-                last, weights = pilots, window_weights(band.positions, pilots, present, *told)
+                known = powers, trial.noise_var, earliest, latest
+                last, weights = pilots, window_weights(band.positions, pilots, present, *known)
             estimates.append((weights @ received[present].mT.flatten(0, 1)).mT)
         return torch.stack(estimates)
 

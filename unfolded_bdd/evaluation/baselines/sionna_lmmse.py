@@ -11,8 +11,8 @@ from torch import Tensor
 from unfolded_bdd.channel.three_gpp import require_sionna
 from unfolded_bdd.data.sources import Source
 from unfolded_bdd.errors import require, require_choice, require_count
-from unfolded_bdd.evaluation.yardsticks.base import Trial, Yardstick, windows
-from unfolded_bdd.evaluation.yardsticks.clustered import WINDOW
+from unfolded_bdd.evaluation.baselines.base import Baseline, Trial, windows
+from unfolded_bdd.evaluation.baselines.clustered import WINDOW
 
 ORDERS = ["-".join(order) for axes in ("tf", "tfs") for order in permutations(axes)]
 _ORTHOGONAL = 1e-4  # relative distance of P P^H from a multiple of the identity
@@ -22,7 +22,7 @@ _AVERAGES: dict[object, Covariances] = {}  # a search for the best order needs t
 
 
 @dataclass(frozen=True)
-class SionnaLmmse(Yardstick):
+class SionnaLmmse(Baseline):
     """It filters along one axis after another, in `order`, from per-port estimates.
 
     Its covariances are those of the trial's own true channel, or with `drops` their mean over that
