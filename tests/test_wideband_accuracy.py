@@ -1,5 +1,8 @@
 """The shipped `wideband` on sums of random rays, and on UMa channels that it has not seen."""
 
+from functools import cache
+from itertools import product
+
 import numpy as np
 import pytest
 from support import late_error_db, multipath, noisy, simulate
@@ -33,41 +36,62 @@ def test_it_keeps_up_with_least_squares_and_adaptive_and_knows_its_error(band, r
     assert (0.4 if (snr_db, rx) == (-10, (1,)) else 0.5) < variance_ratio(ours, H) < 2
 
 
-@pytest.mark.parametrize(
-    ("pattern", "tx", "pilots", "bound"),
-    [
-        ("full", (2,), None, -22),
-        ("comb2", (2,), None, -19),
-        ("comb4", (2,), None, -15),
-        ("hopping", (2,), None, -13),
-        ("full", (2, 8), 3, -14),
-        ("switching", (2, 8), 4, -13),
-        ("sweep", (2, 8), 4, -13),
-    ],
+SOUNDINGS = {  # the transmit array, the pilots, and the bound on the error in dB
+    "full": ((2,), None, -22),
+    "comb2": ((2,), None, -19),
+    "comb4": ((2,), None, -15),
+    "hopping": ((2,), None, -13),
+    "fresh": ((2, 8), 3, -14),
+    "switching": ((2, 8), 4, -13),
+    "sweep": ((2, 8), 4, -13),
+}
+TOO_CAUTIOUS = {("hopping", True), ("hopping", False), ("switching", False), ("sweep", False)}
+FEW_RAYS = pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="on a few exact rays, the variance of partial blocks is up to 4 times too large",
 )
-@pytest.mark.parametrize("told", [True, False])
-def test_every_sounding_at_10_db(pattern, tx, pilots, bound, told):
+
+
+@cache
+def sounded_at_10_db(sounding, known_noise):
+    """The estimate, the channel and the noise variance."""
+    tx, pilots, _ = SOUNDINGS[sounding]
     rng, size = np.random.default_rng(1), np.prod(tx)
     rx = (2, 8) if pilots is None else (2,)
     H = multipath(rng, BAND, rx, tx, blocks=32, trials=3, doppler=0.03)
     P = np.eye(size)
-    if pattern in ("switching", "sweep"):
-        P = cycling_pilots(32, size, pilots, pattern == "sweep")[:, None] / size**0.5
+    if sounding in ("switching", "sweep"):
+        P = cycling_pilots(32, size, pilots, sounding == "sweep")[:, None] / size**0.5
     elif pilots:
         P = draw_pilots(rng, (32, 24), size, pilots) / size**0.5
     Y, noise_var = noisy(rng, H @ P, 10)
-    tracker, missing = (
-        load_tracker("wideband", rx_array=rx, tx_array=tx),
-        ~sounded_subcarriers(pattern, 32, 24),
-    )
-    estimate = tracker(Y, P, noise_var if told else None, subcarriers=BAND, missing=missing[None])
-    assert late_error_db(estimate.channel, H, 16) < bound
-    # A few exact rays fill in what is not sounded better than the clusters of training do.
-    assert (
-        0.5 < variance_ratio(estimate, H, slice(16, None)) < (5 if pilots or missing.any() else 2)
-    )
-    if not told:
+    missing = ~sounded_subcarriers("full" if pilots else sounding, 32, 24)[None]
+    tracker = load_tracker("wideband", rx_array=rx, tx_array=tx)
+    estimate = tracker(Y, P, noise_var if known_noise else None, subcarriers=BAND, missing=missing)
+    return estimate, H, noise_var
+
+
+@pytest.mark.parametrize("sounding", SOUNDINGS)
+@pytest.mark.parametrize("known_noise", [True, False])
+def test_every_sounding_at_10_db(sounding, known_noise):
+    estimate, H, noise_var = sounded_at_10_db(sounding, known_noise)
+    assert late_error_db(estimate.channel, H, 16) < SOUNDINGS[sounding][2]
+    assert 0.5 < variance_ratio(estimate, H, slice(16, None)) < 4
+    if not known_noise:
         assert 0.7 < estimate.parameters["noise_var"][:, -1].mean() / noise_var < 1.4
+
+
+@pytest.mark.parametrize(
+    ("sounding", "known_noise"),
+    [
+        pytest.param(*case, marks=FEW_RAYS if case in TOO_CAUTIOUS else ())
+        for case in product(SOUNDINGS, (True, False))
+    ],
+)
+def test_the_variance_of_every_sounding_is_at_most_twice_the_error(sounding, known_noise):
+    estimate, H, _ = sounded_at_10_db(sounding, known_noise)
+    assert variance_ratio(estimate, H, slice(16, None)) < 2
 
 
 def test_on_clusters_training_and_hints_help_and_the_antennas_order_hardly_matters():
@@ -125,12 +149,12 @@ def test_a_forecast_beats_holding_at_first_and_fades_to_zero_as_its_variance_gro
     gap = (np.arange(100) >= 20) & (np.arange(100) < 90)
     estimate = load_tracker("wideband")(Y, None, noise_var, subcarriers=BAND, missing=gap)
     errors = np.mean(abs(estimate.channel - H) ** 2, (0, 2, 3, 4))
-    assert errors[21] < np.mean(abs(H[:, 21] - H[:, 19]) ** 2)
+    assert errors[21] < 0.3 * np.mean(abs(H[:, 21] - H[:, 19]) ** 2)
     assert errors[gap].max() < 1.3
     assert abs(estimate.channel[:, 89]).mean() < 0.01
     assert errors[-1] < 2 * errors[19]
     # A few exact rays are easier to forecast than the clusters of training.
-    for blocks, most in ((slice(20, 24), 3), (slice(24, 40), 3), (slice(40, 90), 2)):
+    for blocks, most in ((slice(20, 24), 2.5), (slice(24, 40), 2), (slice(40, 90), 2)):
         assert 0.5 < variance_ratio(estimate, H, blocks) < most
 
 
