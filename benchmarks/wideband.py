@@ -32,7 +32,7 @@ class Case(NamedTuple):
     pilots: int | None = None  # per subcarrier, in the downlink
     shifted: bool = False  # the ports share one symbol, at cyclic shifts
     longest: float = 0.1  # delay, in one over the subcarrier spacing
-    delay_range: bool = False  # the tracker is told that delay
+    delay_range: bool = False  # the tracker knows that delay
     independent: bool = False  # each block has new gains, so each is acquired
 
 

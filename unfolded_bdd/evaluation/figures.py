@@ -15,6 +15,7 @@ from unfolded_bdd.evaluation.scoring import Row
 from unfolded_bdd.evaluation.style import LABELS, line_style, new_figure
 
 _CEILING_DB = 3.0  # a diverged method would otherwise flatten all other curves
+_LONGEST_BAR_DB = 3  # either way; one outlier among few trials would otherwise set the axis
 _ERROR = "TNRMSE (dB)"
 
 
@@ -101,7 +102,7 @@ def _plot(panel: Axes, x: np.ndarray, own: pd.DataFrame, style: dict[str, Any]) 
     over = errors > _CEILING_DB
     shown = np.minimum(errors, _CEILING_DB)
     panel.plot(x, shown, markersize=5, linewidth=1.3, **style)
-    reach = np.where(over, 0, np.minimum(np.nan_to_num(spread), 3))
+    reach = np.where(over, 0, np.minimum(np.nan_to_num(spread), _LONGEST_BAR_DB))
     panel.vlines(x, shown - reach, shown + reach, color=style["color"], linewidth=0.8)
     panel.plot(x[over], shown[over], "o", color=style["color"], markerfacecolor="white")
 

@@ -70,7 +70,13 @@ class Forecaster(nn.Module):
         self.trust, self.calibration = Perceptron(WIDTH + 3, 1), Perceptron(8, 1)
 
     def fit(self, past: Past, frequencies: Tensor, axes: tuple[int, ...]) -> FittedProcess:
-        """For blocks [trial, subcarrier, copy and antenna], whose antennas have these `axes`."""
+        """Find the cells and their Doppler spectra.
+
+        Args:
+            past: its blocks are [trial, subcarrier, copy and antenna].
+            frequencies: [subcarrier], in any unit; only their order counts.
+            axes: the sizes of the array's axes, such as its columns and rows.
+        """
         places, order = int(past.counts().max()), frequencies.argsort()
         parts = math.ceil(len(order) / _WIDEST_BAND)
         values = torch.stack(past.blocks[:places], 3)[:, order]
@@ -98,12 +104,16 @@ class Forecaster(nn.Module):
         return FittedProcess(fits, subspace, times, conditions, signal, total, order, parts)
 
     def forward(self, process: FittedProcess, ahead: Tensor) -> tuple[Tensor, Tensor]:
-        """The blocks [trial, horizon, ...] and their error variances, `ahead` of the newest."""
+        """Forecast `ahead` [trial, horizon] usual intervals after the newest block.
+
+        Returns the blocks [trial, horizon, subcarrier, copy and antenna], and the error variance of
+        an entry, [trial, horizon].
+        """
         _, subspace, times, conditions, signal, total, order, parts = process
         ahead = ahead.repeat_interleave(parts, 0)
         steps = ahead / times.step
         distance = steps.clamp(1, FURTHEST).log() / 2
-        (first, one, outside), (second, other, _) = (
+        (first, first_missed, outside), (second, second_missed, _) = (
             self._predict(fit, times, ahead, distance) for fit in process.fits
         )
         mean = undo(subspace.back, (first + second) / 2)
@@ -111,12 +121,13 @@ class Forecaster(nn.Module):
 
         with torch.no_grad():
             entries = mean[0, 0].numel()
-            discord = abs2(first - second).movedim(-2, 1).flatten(2).sum(2) / entries
+            disagreement = abs2(first - second).movedim(-2, 1).flatten(2).sum(2) / entries
             kept = abs2(mean).flatten(2).mean(2)
-            ratios = one, other, *(x / signal for x in (discord, kept, subspace.noise[:, None]))
+            powers = disagreement, kept, subspace.noise[:, None]
+            ratios = first_missed, second_missed, *(x / signal for x in powers)
             features = [_LOG_GAIN * (x + _FAINT).log() for x in ratios]
             features += distance, *conditions[:, None].unbind(2)
-            odds = ((one + other) / 2).logit(_FAINT)
+            odds = ((first_missed + second_missed) / 2).logit(_FAINT)
         shift = self.calibration(torch.stack(torch.broadcast_tensors(*features), 2))[..., 0]
         # The blocks are a short sample of the fading, so the error can exceed their own power.
         share = (1 + distance / 4) * (odds + _CALIBRATION_REACH * shift.tanh()).sigmoid()
@@ -137,8 +148,8 @@ class Forecaster(nn.Module):
         own = torch.broadcast_tensors(missed, _LOG_GAIN * missed.log(), distance[:, None])
         features = [torch.stack(own, 3), hidden[:, :, None].expand(*missed.shape, -1)]
         # The spectrum is itself a guess, so the forecast is shrunk by what it leaves unexplained.
-        doubt = (-_UNTRAINED_TRUST - self.trust(torch.cat(features, 3))).sigmoid()
-        cells, outside = fit.groups.apply(weights * (1 - doubt * missed.sqrt()[..., None]))
+        shrink = (-_UNTRAINED_TRUST - self.trust(torch.cat(features, 3))).sigmoid()
+        cells, outside = fit.groups.apply(weights * (1 - shrink * missed.sqrt()[..., None]))
         energy = fit.power * fit.groups.sizes[..., None]
         share = (energy * left).sum(1) / ((energy * prior).sum(1) + _TINY)
         cells = cells.view(*fit.shape, *cells.shape[2:])

@@ -33,7 +33,7 @@ class FitQuality(NamedTuple):
     innovation: Tensor  # the forecast's misfit
     usual: Tensor  # its running mean
     misfit: Tensor  # the estimate's
-    doubt: Tensor  # the estimate's error variance, if the cells were independent
+    cell_error: Tensor  # the estimate's error variance, if the cells were independent
 
 
 class Assessor(nn.Module):
@@ -55,18 +55,19 @@ class Assessor(nn.Module):
     ) -> Tensor:
         """The mean squared error of an entry.
 
-        It adds up the cells' doubt, what the remainder has `left`, the power `level` of directions
-        that no pilot reaches, the usual innovation if the block is `partial`, and the noise.
+        It is a weighted sum of five terms: the cells' error, what the remainder has `left`, the
+        power `level` of directions that no pilot reaches, the usual innovation if the block is
+        `partial`, and the error of least squares. All are [trial, 1, 1, 1, 1].
         """
-        noise = len(fit.doubt[0]) / conditions.information
+        noise = len(fit.cell_error[0]) / conditions.information
         usual, innovation, misfit = (
             _mean(x.detach()) for x in (fit.usual, fit.innovation, fit.misfit)
         )
-        doubt = _mean(fit.doubt) * len(fit.doubt[0])
+        cell_error = _mean(fit.cell_error) * len(fit.cell_error[0])
         sources = torch.cat(
-            [doubt, left, level * conditions.unseen, partial * usual * noise, noise], 1
+            [cell_error, left, level * conditions.unseen, partial * usual * noise, noise], 1
         )
-        ratios = doubt.detach() / noise, left / noise, level / noise, usual, innovation, misfit
+        ratios = cell_error.detach() / noise, left / noise, level / noise, usual, innovation, misfit
         factors = factor(self.error(features([*ratios, conditions.unseen]), summary))[:, :, 0]
         weights = sources.new_tensor(_UNTRAINED_WEIGHTS)[:, None, None, None] * factors[:, 1:]
         return (factors[:, :1] * (weights * sources).sum(1, keepdim=True)).minimum(level)
@@ -83,7 +84,7 @@ class Assessor(nn.Module):
         With fewer pilots than antennas, noise passes for a white channel. So as far as the forecast
         has explained nothing of the `block`, its typical misfit is all taken for noise.
         """
-        innovation, usual, misfit, doubt = (x.detach() for x in fit)
+        innovation, usual, misfit, cell_error = (x.detach() for x in fit)
         copies = block.matched.shape[COPY]
         median_of_noise = float(gammaincinv(copies, 0.5) / copies)
         typical = _median(innovation * misfit).sqrt() / median_of_noise
@@ -92,7 +93,7 @@ class Assessor(nn.Module):
             for across, along in ((DELAY, BEAM), (BEAM, DELAY))
         )
         ratios = [typical, _median(usual), *quietest, *map(_mean, (innovation, usual, misfit))]
-        ratios += [_mean(doubt) * conditions.information]
+        ratios += [_mean(cell_error) * conditions.information]
         found = typical * factor(self.noise(features(ratios), summary)[:, 0])
         received = (
             _mean(pooled(block.matched.detach())) * len(block.matched[0]) / conditions.information

@@ -1,4 +1,12 @@
-"""One block of the wideband filter: forecast the atoms, run the layers, and learn."""
+"""One block of the wideband filter: forecast the atoms, run the layers, and learn.
+
+It is an approximate Kalman filter on the amplitudes x of the atoms, with a diagonal covariance:
+
+    H[k] = sum of x[delay, shift, beam] exp(-2 pi j delay f[k]) beam,    Y[k] = H[k] P[k] + W.
+
+`predict` is its time update (`dynamics.py`), and `forward` its measurement update (`layers.py`).
+Powers are in the tracker's unit, which the first observed block sets.
+"""
 
 from typing import NamedTuple
 
@@ -68,8 +76,8 @@ _RATES, _AGEING = (0.3, 0.05, 0.15, 0.07), 0.3
 class Filtered(NamedTuple):
     """One block's result."""
 
-    channel: Tensor  # per antenna, in the order of `Layout.split`
-    variance: Tensor  # [trial, 1, 1, 1, 1]
+    channel: Tensor  # [trial, subcarrier, 1, copy, antenna], in the order of `Layout.split`
+    variance: Tensor  # [trial, 1, 1, 1, 1]: the expected squared error of an entry
     layers: Tensor  # how many ran
     noise_ratio: Tensor  # the noise that the block shows over the assumed; 1 if it is known
     overflows: Tensor  # the channel does not fit the delay window
@@ -112,10 +120,10 @@ class WidebandFilter(nn.Module):
 
     def begin(self, block: Window, sounding: Sounding, link: Link, shifts: int) -> Memory:
         """No paths and no past, with the first `block`'s conditions, beams and delay window."""
-        grid, _, allowed, tones, layout, _, level, *_ = link
+        grid, allowed, layout, level = link.grid, link.allowed, link.layout, link.level
         first = level.new_full((len(level), 1), usual_first(grid, allowed))
         block, observed = limited(block, sounding, link)[0], sounding.observed
-        cells = grid.placed(first, 0 * first).on(tones).to_delays(block.matched.detach())
+        cells = grid.placed(first, 0 * first).on(link.tones).to_delays(block.matched.detach())
         first = place(first, pooled(cells), grid, allowed, layout.users)
         conditions = conditions_of(block, block, sounding, link, first, 0 * level)
         conditions = conditions._replace(information=conditions.information.where(observed, 1))
@@ -124,10 +132,10 @@ class WidebandFilter(nn.Module):
 
     def predict(self, memory: Memory, observed: Tensor, link: Link) -> AtomPrior:
         """Step the atoms one block ahead, under the last observed block's conditions."""
-        grid, _, allowed, tones, layout, blocks, *_ = link
+        grid, layout, blocks = link.grid, link.layout, link.blocks
         if (due := is_due(blocks, observed)).any():
             powers = memory.averages.powers.detach()
-            first = place(memory.first, powers, grid, allowed, layout.users)
+            first = place(memory.first, powers, grid, link.allowed, layout.users)
             first = choose(largest_of_users(due, layout.users), first, memory.first)
             memory = with_window_at(memory, first, grid)
             memory = with_new_beams(memory, due, layout)
@@ -135,7 +143,7 @@ class WidebandFilter(nn.Module):
         summary = conditions.summary(blocks, observed)
         forecast = self.dynamics(memory.atoms, memory.averages.hidden, conditions, summary, link)
         cells = Forecast(*(x.sum(DOPPLER, keepdim=True) for x in forecast))
-        basis, transform = Basis.of(memory.beams.vectors), band.on(tones)
+        basis, transform = Basis.of(memory.beams.vectors), band.on(link.tones)
         channel = transform.to_subcarriers(cells.mean)
         return AtomPrior(memory, band, transform, basis, forecast, cells, channel)
 
@@ -148,8 +156,17 @@ class WidebandFilter(nn.Module):
         nulls: Tensor | None,
         acquisition: Acquisition | None,
     ) -> Filtered:
-        """Condition the prediction on one block, whose noise has this `Likelihood.nulls`."""
-        *_, tones, layout, blocks, level, known_noise, interval = link
+        """Condition the prediction on one block.
+
+        Args:
+            block: Y P^H and P P^H over the noise variance, as a window of one block.
+            sounding: which tones and delays its pilots determine.
+            predicted: from `predict`.
+            link: the sizes, the delay grid, the channel's power and the time since the last block.
+            nulls: [trial, rx, n]: the interferers' directions, as in `Likelihood`; or None.
+            acquisition: the layers for a block with no useful past; or None.
+        """
+        tones, layout, blocks, level = link.tones, link.layout, link.blocks, link.level
         memory, band, grid, basis, forecast, (expected, renewal), channel = predicted
         block, boost = limited(block, sounding, link)
         memory = _admit(memory, block, sounding, link)
@@ -213,8 +230,8 @@ class WidebandFilter(nn.Module):
         )
 
         # Assess.
-        doubt = calibration * (cells.variance * unfitted).detach()
-        fit = FitQuality(inputs.innovation, averages.innovation, cells.misfit, doubt)
+        cell_error = calibration * (cells.variance * unfitted).detach()
+        fit = FitQuality(inputs.innovation, averages.innovation, cells.misfit, cell_error)
         variance = self.assessor.error_variance(fit, left, ~whole, level, conditions, summary)
         if found is not None:
             variance = torch.where(acquired, found.variance, variance)
@@ -227,12 +244,12 @@ class WidebandFilter(nn.Module):
         if not observed.all():
             variance = through_gap(variance, everywhere, level, gap, blocks + observed > 0)
         noise = torch.ones_like(level)
-        if not known_noise:
+        if not link.known_noise:
             noise = boost * self.assessor.noise_ratio(fit, block, conditions, summary)
 
         # Learn.
         atoms = dynamics.learn(
-            memory.atoms, forecast, amplitudes, weights[0], information, interval
+            memory.atoms, forecast, amplitudes, weights[0], information, link.interval
         )
         with torch.no_grad():
             beams = observe(memory.beams, channel, gradient, block.precision, layout)

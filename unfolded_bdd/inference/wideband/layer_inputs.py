@@ -32,11 +32,11 @@ class Observation(NamedTuple):
     transform: DelayTransform
     tones: Tensor | None
     band: DelayTransform  # for all subcarriers
-    first: Tensor  # see `Memory.first`
-    boost: Tensor
-    information: Tensor  # see `Conditions`
+    first: Tensor  # [trial, 1]: the delay window's earliest delay, in steps of the grid
+    boost: Tensor  # at least 1: the factor on the noise variance that caps the layers' SNR
+    information: Tensor  # the inverse variance to which the block measures one cell
     sounded: Tensor  # the number of tones that it sounds, and at least 1
-    summary: Tensor
+    summary: Tensor  # [trial, SUMMARY]: the conditions that the networks read
     whole: Tensor  # it is observed, and not partial
 
     def independent(self) -> Tensor:
@@ -55,7 +55,7 @@ class LayerInputs(NamedTuple):
     score: Tensor  # the gradient of the block's log-likelihood at `mean`
     innovation: Tensor  # its map, relative to the noise
     context: Tensor  # features of the cells, [trial, CONTEXT, ...]
-    summary: Tensor  # see `Conditions.summary`
+    summary: Tensor  # [trial, SUMMARY]: the conditions that the networks read
     shares: Tensor  # ln of each copy's power over its cell's mean
     plausibility: Tensor  # the prior's factor on each delay: small where it has a likelier alias
 
