@@ -44,7 +44,7 @@ studies:
     title: The same with shuffled antennas of unknown phase, and no hint
     cases: ${studies.full_band.cases}
     data: {shuffled: true}
-    without: [sionna_average, sionna_own]  # told its covariances, it ignores the antennas' order
+    without: [sionna_average, sionna_own]  # with known covariances, the antennas' order does not matter
   hopping:
     title: Uplink, a quarter of the band per block, 10 dB
     cases: ${studies.full_band.cases}

@@ -18,7 +18,7 @@ Row = dict[str, Any]
 
 
 class Timed(NamedTuple):
-    """The output of a runner that may skip blocks, and times itself without what it is told."""
+    """The output of a runner that may skip blocks, and times its estimation alone."""
 
     channel: torch.Tensor
     blocks: slice  # that it estimated

@@ -150,7 +150,7 @@ def normalise(
     present = observed = sent & (energy > 0)
     count = present.sum(1, keepdim=True, dtype=real)
     shares, samples = present / count.clamp_min(1), (size * count).clamp_min(1)
-    lengths, mark, doubt = pilots.length, pilots.fingerprint, size**-0.5
+    lengths, mark, noise_spread = pilots.length, pilots.fingerprint, size**-0.5
     given_std = row_std = None if inputs.noise_std is None else inputs.noise_std[..., None, None]
     if interference is not None and (nulls := interference.active_nulls()) is not None:
         energy = energy - energy_of(nulls.mH[:, None] @ inputs.received.detach()) / size
@@ -158,9 +158,9 @@ def normalise(
         energy, lengths = (energy * shares).sum(1, keepdim=True), _rms(lengths, shares)
         row_std = None if given_std is None else _rms(given_std.double(), shares).to(real)
         sent, observed = sent.any(1, keepdim=True), count > 0
-        mark, doubt = mark[:, :1], samples.rsqrt()
+        mark, noise_spread = mark[:, :1], samples.rsqrt()
     received, length = (torch.where(observed, x, 1).to(real) for x in (energy.sqrt(), lengths))
-    strength = Strength(received, length, observed, doubt)
+    strength = Strength(received, length, observed, noise_spread)
 
     if row_std is None:
         noise_std = guess_noise(level, strength)

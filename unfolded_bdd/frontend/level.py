@@ -45,7 +45,7 @@ class Strength(NamedTuple):
     received: Tensor  # root mean square of a received sample
     pilots: Tensor  # root-mean-square length of a pilot
     observed: Tensor  # false where the block is missing, or exactly zero
-    doubt: Tensor | float  # the relative spread of the noise's energy in the block
+    noise_spread: Tensor | float  # the relative spread of the noise's energy in the block
 
 
 def initial_level(like: Tensor, rows: int) -> Level:
@@ -62,13 +62,13 @@ def follow(
     the factor `fade`, so that a tracker carries what it has learned across a blockage or an AGC
     step. `noise_std` is that of noise plus interference.
     """
-    first, observed, doubt = level.blocks == 0, strength.observed, strength.doubt
+    first, observed, noise_spread = level.blocks == 0, strength.observed, strength.noise_spread
     gain = strength.received / strength.pilots
     noise_share = (noise_std / strength.received).square()
-    amplitude = gain * (1 - noise_share).clamp_min(_LEAST_SHARE * doubt).sqrt()
+    amplitude = gain * (1 - noise_share).clamp_min(_LEAST_SHARE * noise_spread).sqrt()
     # Too high a level would put the prediction's error above the channel, so a jump errs low.
-    cautious = 1 - noise_share * (1 + _CAUTION * doubt)
-    least = gain * cautious.clamp_min(_LEAST_CAUTIOUS_SHARE * doubt).sqrt()
+    cautious = 1 - noise_share * (1 + _CAUTION * noise_spread)
+    least = gain * cautious.clamp_min(_LEAST_CAUTIOUS_SHARE * noise_spread).sqrt()
 
     usual = level.scale * level.power.sqrt()
     jumped = observed & ~first & ((least > fade * usual) | (amplitude < usual / fade))

@@ -124,8 +124,8 @@ def _compensate(
 
     # Fit and remove G. The parts of a cycle are never seen together, so they cannot be aligned.
     if offsets is not None and not surely(~due):
-        before, doubt = offsets, prediction.unpredicted() * (1 + gap)
-        offsets = fit_offsets(before, aligned, predicted, there, doubt, due & ~cycling)
+        before, unpredicted = offsets, prediction.unpredicted() * (1 + gap)
+        offsets = fit_offsets(before, aligned, predicted, there, unpredicted, due & ~cycling)
         aligned = without_offsets(block, offsets)
         schedule = schedule.resumed(offsets.jitter.found().any(1).view(due.shape))
         # A young tracker has taken the phases so far for Doppler shifts, and must start again.

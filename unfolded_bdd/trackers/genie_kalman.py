@@ -1,4 +1,4 @@
-"""`genie_kalman`: the Kalman filter that is told which beams are active."""
+"""`genie_kalman`: the Kalman filter that knows which beams are active."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ class GenieMemory(NamedTuple):
 
 
 class GenieKalman(NarrowbandTracker[KnownParameters, Tensor, GenieMemory]):
-    """The Kalman filter that is told which beams are active: the lower bound on BDD data."""
+    """The Kalman filter that knows which beams are active: the lower bound on BDD data."""
 
     learns = False
     needs_truth = True

@@ -1,4 +1,4 @@
-"""Estimators to compare with, in evaluations only. Most are told what no receiver could know."""
+"""Estimators to compare with, in evaluations only. Most know what no receiver could."""
 
 from dataclasses import fields
 from typing import Any

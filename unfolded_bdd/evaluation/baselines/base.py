@@ -41,7 +41,7 @@ class Baseline:
         """Refuse to forecast, if the method cannot."""
 
     def prepare(self, trial: Trial, source: Source) -> Callable[[], Tensor]:
-        """Gather what the method is told. The result estimates the scored blocks, and is timed."""
+        """Gather what the method knows. The result estimates the scored blocks, and is timed."""
         raise NotImplementedError
 
     def run(self, batches: ChannelBatches, batch: Batch, first: int = 0, ahead: int = 0) -> Timed:

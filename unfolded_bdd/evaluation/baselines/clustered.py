@@ -1,4 +1,4 @@
-"""The Wiener filter that is told a CDL channel's covariance over space, time and frequency."""
+"""The Wiener filter that knows a CDL channel's covariance over space, time and frequency."""
 
 from itertools import islice
 

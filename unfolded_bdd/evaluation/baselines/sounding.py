@@ -59,7 +59,7 @@ class Despreading(Baseline):
 
 @dataclass(frozen=True)
 class DelayWindow(Baseline):
-    """The LMMSE estimate for paths that are spread evenly over a window. It is told the powers."""
+    """The LMMSE estimate for paths that are spread evenly over a window. It knows the powers."""
 
     delays: Sequence[float] = (-0.125, 0.875)
 

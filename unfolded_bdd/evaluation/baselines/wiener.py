@@ -1,4 +1,4 @@
-"""`wiener`: the linear filter that is told a CDL channel's whole covariance."""
+"""`wiener`: the linear filter that knows a CDL channel's whole covariance."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

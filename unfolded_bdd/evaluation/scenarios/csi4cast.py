@@ -48,7 +48,7 @@ _CREDIT = (
 
 @dataclass(frozen=True, kw_only=True)
 class Csi4cast(Scenario):
-    """From 16 noisy blocks, the next 4. Like the published networks, ours is not told the SNR."""
+    """From 16 noisy blocks, the next 4. Like the published networks, ours does not know the SNR."""
 
     swept = "models"
     models: Sequence[str] = MODELS

@@ -29,7 +29,7 @@ _FEWEST_SAMPLES = 4  # fewer have no shape, so nothing tells an offset from fadi
 _RAREST_TURN = 0.01  # per block and chain
 # A fit's error variance V, in radians or nepers squared, holds the noise and these terms:
 _FADING = 0.25  # times the signal that the fit leaves over what it explains: a few paths may move
-_DOUBT = 0.03  # times the prediction's `doubt`
+_UNPREDICTED_ERROR = 0.03  # times the share of H that the tracker could not predict
 _HOP = 0.4  # for a narrow part of the band, where a few paths look like one
 _FAINTEST = 2e-3  # always; it grows where the block sounds little of what was predicted
 
@@ -95,7 +95,7 @@ def without_offsets(block: Block, offsets: Offsets | None) -> Block:
 
 
 def fit_offsets(
-    old: Offsets, block: Block, channel: Tensor, expected: Tensor, doubt: Tensor, due: Tensor
+    old: Offsets, block: Block, channel: Tensor, expected: Tensor, unpredicted: Tensor, due: Tensor
 ) -> Offsets:
     """Lay a block onto its prediction.
 
@@ -104,8 +104,8 @@ def fit_offsets(
         block: without the `old` offsets.
         channel: the predicted H [trial, subcarrier, rx, tx].
         expected: H P, and 0 where the block is not present.
-        doubt: [trial, 1, 1, 1]: the share of H that the tracker could not predict, times the blocks
-            over which it had to.
+        unpredicted: [trial, 1, 1, 1]: the share of H that the tracker could not predict, times the
+            blocks over which it had to.
         due: [trial, 1, 1, 1]; elsewhere the offsets stay as they are.
     """
     search, samples, noise = _search(block), block.samples.flatten(1), block.all_noise().flatten(1)
@@ -149,7 +149,7 @@ def fit_offsets(
     shared = (phase / _QUARTER).round() * rare
 
     full_spread = search.slopes.square().mean().sqrt()
-    error = error + _DOUBT * doubt.flatten(1)
+    error = error + _UNPREDICTED_ERROR * unpredicted.flatten(1)
     error = error + _HOP * (1 - (spread + TINY) / (full_spread + TINY)).clamp_min(0).square()
     error = error + _FAINTEST * (whole / predicted).clamp(1, 1 / _FAINTEST).square()
     # The gain is that of a prediction of unit power, so that it cannot drift with the tracker's.

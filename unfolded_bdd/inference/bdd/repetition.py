@@ -41,6 +41,6 @@ def temper(mean: Tensor, measurement: Measurement, repeated: Tensor) -> Tensor:
     power = energy(mean.detach())
     beams = power.sum(-1, keepdim=True).square() / (power.square().sum(-1, keepdim=True) + TINY**2)
     excess = (beams / (measured + TINY) - _BELIEVABLE) / (_UNBELIEVABLE - _BELIEVABLE)
-    doubt = (1 - _LEAST_TRUST) * excess.clamp(0, 1) * repeated
+    shrink = (1 - _LEAST_TRUST) * excess.clamp(0, 1) * repeated
     seen = multiply(multiply(mean, basis) / (values + TINY), basis.mT)
-    return mean - doubt * (mean - seen)
+    return mean - shrink * (mean - seen)

@@ -199,8 +199,12 @@ class BeamFilter(nn.Module):
         """Each beam's prior mean and variance, and its hidden values."""
         averages, conditions = memory.averages, block.conditions
         ridge_weight, sharing = self.log_ridge.to(memory.variance).exp().unbind()
-        doubt = memory.variance + averages.power / (block.blocks + 1) + conditions.floor / _BEST_SNR
-        guess = autoregression.forecast(inputs, memory.history.gram, ridge_weight * doubt, sharing)
+        input_error = (
+            memory.variance + averages.power / (block.blocks + 1) + conditions.floor / _BEST_SNR
+        )
+        guess = autoregression.forecast(
+            inputs, memory.history.gram, ridge_weight * input_error, sharing
+        )
         powers = abs2(guess.full), abs2(inputs[..., 0]), abs2(guess.full - guess.first_order)
         features = [
             *_log_ratios((*powers, memory.variance, *averages), block),

@@ -94,7 +94,7 @@ class Dynamics(nn.Module):
         keep = (_KEEP_GAIN * keep).add_(_UNTRAINED_KEEP).sigmoid_() * cut
         renewal = (recent + power).add_(_LEAST_RENEWAL / _RENEWAL).mul_(_RENEWAL / information)
         # An antenna sounded only every few blocks has Doppler aliases. The slowest is likeliest.
-        # The network is not told the speed: it would learn to lock onto slow aliases of hops too.
+        # The network does not see the speed: it would learn to lock onto slow aliases of hops too.
         if conditions.omitted.any():
             speed = (angles / 2).sin().abs()
             renewal = renewal * (-self.haste.to(speed) * conditions.omitted**2 * speed).exp()
