@@ -88,6 +88,13 @@ def stream(case: Case) -> Iterator[None]:
         yield None
 
 
+def block_seconds() -> float:
+    """Per block of the wideband setting. It runs in both releases that are compared."""
+    torch.set_num_threads(1)
+    seconds = timed(islice(stream(Case()), (1 + TURNS) * TURN))[0]
+    return float(np.median(np.reshape(seconds[TURN:], (TURNS, TURN)).mean(1)))
+
+
 def carrier_seconds() -> float:
     """Per block of the whole carrier, from a few. It is for the release that is compared with."""
     torch.set_num_threads(1)
@@ -112,6 +119,8 @@ def main() -> None:
     times = pd.Series({name: 1e3 * np.median(own[1:]) for name, own in turns.items()})
     table = {"ms per block": times, "over wideband": times / times["wideband"]}
     print("\n" + pd.DataFrame(table).to_string(float_format="%.1f"))
+    if before := in_earlier_release("benchmarks.wideband", "block_seconds"):
+        print(f"wideband: {block_seconds() / before:.2f} of its time at {EARLIER}")
     before = in_earlier_release("benchmarks.wideband", "carrier_seconds")
     for name, case in LARGE.items():
         seconds, peak = _large(case)
