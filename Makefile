@@ -3,7 +3,10 @@ BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: install train evaluate test bench
+# The formulas against independent references, and the public call of every tracker.
+QUICK := denoiser linear em element observation delay_window acquisition wideband_maths real_graph trackers formats
+
+.PHONY: install train evaluate test quick bench
 
 install: .venv/installed
 
@@ -19,6 +22,10 @@ test: .venv/installed-dev
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist worksteal -q $(ARGS)
+
+quick: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist worksteal -q $(QUICK:%=tests/test_%.py) $(ARGS)
 
 bench: .venv/installed
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.speed
