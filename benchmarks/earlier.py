@@ -12,6 +12,12 @@ EARLIER = "cfec061"  # the last release without a delay window
 _HERE = Path(__file__).resolve().parent
 
 
+def in_new_process(module: str, function: str, folder: Path = _HERE.parent) -> float:
+    """The number that a benchmark's `function` returns with the code in `folder`."""
+    code = f"from {module} import {function}; print({function}())"
+    return float(subprocess.check_output([sys.executable, "-c", code], cwd=folder, text=True))
+
+
 def in_earlier_release(module: str, function: str) -> float | None:
     """The number that a benchmark's `function` returns there; None without the git history."""
     if shutil.which("git") is None:
@@ -23,5 +29,4 @@ def in_earlier_release(module: str, function: str) -> float | None:
     with TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder)
         shutil.copytree(_HERE, Path(folder, _HERE.name))
-        code = f"from {module} import {function}; print({function}())"
-        return float(subprocess.check_output([sys.executable, "-c", code], cwd=folder, text=True))
+        return in_new_process(module, function, Path(folder))

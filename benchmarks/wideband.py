@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from benchmarks.earlier import EARLIER, in_earlier_release
+from benchmarks.earlier import EARLIER, in_earlier_release, in_new_process
 from benchmarks.measure import timed, with_peak_memory
 from unfolded_bdd import load_tracker
 from unfolded_bdd.channel.pilots import sounded_subcarriers
@@ -119,8 +119,12 @@ def main() -> None:
     times = pd.Series({name: 1e3 * np.median(own[1:]) for name, own in turns.items()})
     table = {"ms per block": times, "over wideband": times / times["wideband"]}
     print("\n" + pd.DataFrame(table).to_string(float_format="%.1f"))
-    if before := in_earlier_release("benchmarks.wideband", "block_seconds"):
-        print(f"wideband: {block_seconds() / before:.2f} of its time at {EARLIER}")
+    call = "benchmarks.wideband", "block_seconds"
+    ratios: list[float] = []
+    while len(ratios) < TURNS and (before := in_earlier_release(*call)):
+        ratios.append(in_new_process(*call) / before)  # both start with a clean heap
+    if ratios:
+        print(f"wideband: {np.median(ratios):.2f} of its time at {EARLIER}", np.round(ratios, 2))
     before = in_earlier_release("benchmarks.wideband", "carrier_seconds")
     for name, case in LARGE.items():
         seconds, peak = _large(case)

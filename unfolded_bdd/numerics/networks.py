@@ -58,13 +58,12 @@ class RingConvolution(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         weight = self.taps.weight.to(images).unflatten(1, (*self.kernel, -1))
-        padded = images.flatten(0, -4)
-        for axis, taps in enumerate(self.kernel, 1):
-            if (size := padded.shape[axis]) == 1:  # all taps fall on the one point
-                weight = weight.sum(axis, keepdim=True)
-            else:
-                places = torch.arange(-(taps // 2), size + taps // 2, device=images.device)
-                padded = padded.index_select(axis, places % size)
+        places = []
+        for axis, (size, taps) in enumerate(zip(images.shape[-3:-1], self.kernel, strict=True), 1):
+            if size == 1:  # all taps fall on the one point
+                weight, taps = weight.sum(axis, keepdim=True), 1
+            places.append(torch.arange(-(taps // 2), size + taps // 2, device=images.device) % size)
+        padded = images.flatten(0, -4)[:, places[0][:, None], places[1]]
         result = nn.functional.conv2d(
             padded.movedim(3, 1), weight.movedim(3, 1), self.taps.bias.to(images)
         )

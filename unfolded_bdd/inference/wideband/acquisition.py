@@ -66,9 +66,10 @@ class Denoiser(nn.Module):
     def forward(self, maps: Tensor, sizes: Tensor) -> Tensor:
         """From `maps` [row, feature, delay, angle, 1, group] to one map of nepers."""
         images = maps[..., 0, :].permute(0, 4, 2, 3, 1)  # [row, group, delay, angle, feature]
-        hidden = (self.first(images) + self.sizes(sizes)[:, None, None, None]).relu_()
+        hidden = self.first(images).add_(self.sizes(sizes)[:, None, None, None]).relu_()
         shared = self.shared(torch.cat([hidden[:, -1:], hidden.mean(1, keepdim=True)], 4))
-        return self.last((self.own(hidden) + shared).relu_()).permute(0, 2, 3, 4, 1)
+        hidden = self.own(hidden).add_(shared).relu_()
+        return self.last(hidden).permute(0, 2, 3, 4, 1)
 
 
 class Acquisition(nn.Module):
