@@ -151,7 +151,6 @@ def _figure(table: pd.DataFrame, measures: list[str]) -> Figure:
         panel.set(xlabel="Eb/N0 (dB)", ylabel=_MEASURES[measure][0], yscale=scale)
         panel.grid(alpha=0.3)
     figure.suptitle("Sionna Bench: our reproduction, beside NVIDIA's published curves")
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=1 + len(panels), frameon=False)
     return figure
