@@ -63,7 +63,9 @@ class RingConvolution(nn.Module):
             if size == 1:  # all taps fall on the one point
                 weight, taps = weight.sum(axis, keepdim=True), 1
             places.append(torch.arange(-(taps // 2), size + taps // 2, device=images.device) % size)
-        padded = images.flatten(0, -4)[:, places[0][:, None], places[1]]
+        points = places[0][:, None] * images.shape[-2] + places[1]  # one gather holds one copy
+        padded = images.flatten(-3, -2).flatten(0, -3).index_select(1, points.flatten())
+        padded = padded.unflatten(1, points.shape)
         result = nn.functional.conv2d(
             padded.movedim(3, 1), weight.movedim(3, 1), self.taps.bias.to(images)
         )

@@ -189,9 +189,8 @@ class BeamFilter(nn.Module):
             torch.minimum(old + weight * (new - old), ceiling)
             for old, new, weight in zip(memory.averages, newest, weights, strict=True)
         )
-        return autoregression.record(memory.history, inputs, mean, gram_weight), BeamAverages(
-            *averages
-        )
+        history = autoregression.record(memory.history, inputs, mean, gram_weight)
+        return history, BeamAverages(*averages)
 
     def _forecast(
         self, block: Evidence, memory: BeamMemory, inputs: Tensor
