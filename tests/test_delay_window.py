@@ -84,7 +84,7 @@ def test_what_pilots_resolve_on_any_base_sequence(present, pilots, width, count,
 
 def test_a_comb_covers_the_band_and_a_hop_does_not():
     present = np.stack([K % 4 == 0, K % 4 == 3, (K % 4 == 0) & (K < 24)])
-    covered = covered_tones(band_of(tuple(K)), present, 1 / 4)
+    covered = covered_tones(band_of(tuple(K)), torch.tensor(present), 1 / 4).numpy()
     np.testing.assert_array_equal(covered, [K >= 0, K >= 0, K < 24])
 
 

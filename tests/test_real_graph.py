@@ -5,7 +5,8 @@ import torch
 from torch import fx
 
 from unfolded_bdd.numerics import real_graph
-from unfolded_bdd.numerics.real_graph import Pair, RealGraph
+from unfolded_bdd.numerics.pairs import Pair
+from unfolded_bdd.numerics.real_graph import RealGraph
 
 aten = torch.ops.aten
 GENERATOR = torch.Generator().manual_seed(0)
@@ -21,6 +22,7 @@ def definite(size):
 
 
 x, y, real = normal(2, 3, 4), normal(2, 3, 4), normal(2, 3, 4, dtype=torch.double)
+PLACES = torch.tensor([2, 0])
 CASES = [
     (aten.alias.default, x),
     (aten.cat.default, [x, real, y], 1),
@@ -71,12 +73,38 @@ CASES = [
     (aten.linalg_vecdot.default, x, y),
     (aten.linalg_solve_ex.default, definite(3), x),
     (aten.linalg_solve_ex.default, definite(13), normal(2, 13, 2)),
+    (aten.diag_embed.default, x),
+    (aten.gather.default, x, 2, real.argsort(2)),
+    (aten.index.Tensor, x, [None, PLACES]),
+    (aten.index_select.default, x, 1, PLACES),
+    (aten.pad.default, x, [0, 2]),
+    (aten.unfold.default, x, 2, 2, 1),
+    (aten.zeros_like.default, x),
+    (aten.conj_physical.default, x),
+    (aten.reciprocal.default, 1e200 * x),
+    (aten.mul.Tensor, x[:, :1], y),
+    (aten.addcmul.default, x, y, y[:1]),
+    (aten.lerp.Tensor, x, y, y[0]),
+    *((op.dim, torch.complex(real.relu(), x.real.relu()), 0) for op in (aten.all, aten.any)),
+    (aten.index_add.default, x, 1, PLACES, y[:, :2]),
+    (aten.index_copy.default, x, 1, PLACES, y[:, :2]),
+    (aten.index_copy_.default, x.clone(), 1, PLACES, y[:, :2]),
+    (aten.scatter_add_.default, x.clone(), 2, real.argsort(2) // 2, y),
+    (aten.matmul.default, normal(2, 40, 30), normal(30, 20)),  # these four go to BLAS
+    (aten.matmul.default, normal(20, 30), normal(2, 30, 40)),
+    (aten.matmul.default, normal(40, 30).real, normal(2, 30, 40).real),
+    (aten.matmul.default, real, real[0, 0]),
+    (aten.bmm.default, real, real.mT),
+    (aten.baddbmm.default, real[..., :1], real, real.mT),
     (aten.exp.default, x),  # it has no rule
 ]  # fmt: skip
 KEYWORDS = [
     (aten.add.Tensor, (x, y), {"alpha": 3}),
     (aten.sub.Tensor, (x, y), {"alpha": 3}),
     (aten.linalg_vecdot.default, (x, y), {"dim": 1}),
+    (aten.addcmul.default, (x, y, y), {"value": -2}),
+    (aten.addmm.default, (real[0, :, 0], real[0], real[1].mT), {"alpha": 0.4}),
+    *((aten.fft_fftfreq.default, (size,), {"dtype": torch.double}) for size in (1, 5, 8)),
     (aten.eye.default, (3,), {"dtype": torch.cdouble}),
 ]
 ALL = [(operation, args, {}) for operation, *args in CASES] + KEYWORDS
@@ -100,6 +128,19 @@ def test_a_rule_equals_complex_arithmetic(operation, args, kwargs):
     if name(operation) == "linalg_solve_ex":
         found, expected = found[0], expected[0]
     torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize("axis", [1, -1])
+def test_what_is_only_moved_or_scaled_keeps_its_value(axis):
+    call = RealGraph(fx.symbolic_trace(torch.nn.Identity())).call_function
+    given = call(aten.view_as_complex.default, (torch.view_as_real(x),), {})
+    older = call(aten.slice.Tensor, (given, axis, 0, -1), {})
+    pushed = call(aten.cat.default, ([real_graph._split(y), older], axis), {})
+    expected = torch.cat([y, x.narrow(axis, 0, x.shape[axis] - 1)], axis)
+    assert torch.equal(joined(pushed), expected)
+    assert torch.equal(pushed.interleaved, torch.view_as_real(expected))
+    factor = call(aten.neg.default, (call(aten.to.dtype, (real, torch.cdouble), {}),), {})
+    torch.testing.assert_close(joined(call(aten.mul.Tensor, (factor, given), {})), -real * x)
 
 
 def test_every_rule_has_a_case():

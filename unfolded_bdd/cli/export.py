@@ -6,9 +6,9 @@ from typing import Any
 
 from unfolded_bdd.cli.launch import launch
 from unfolded_bdd.cli.track import tracker_spec
-from unfolded_bdd.errors import InputError, require_count
-from unfolded_bdd.frontend.inputs import MAX_SIDE
-from unfolded_bdd.io.exports import Sizes, export_tracker, start_path
+from unfolded_bdd.errors import InputError, require, require_count
+from unfolded_bdd.frontend.inputs import MAX_SIDE, MAX_SUBCARRIERS, check_frequencies
+from unfolded_bdd.io.exports import Sizes, export_tracker
 from unfolded_bdd.io.results import check_output
 from unfolded_bdd.loading import load_tracker
 
@@ -17,15 +17,30 @@ def export(config: dict[str, Any]) -> None:
     """Export the tracker that conf/export.yaml describes."""
     spec = tracker_spec(config)
     check_output(config["output"], spec.get("checkpoint"), kinds=(".pt2",))
-    for name in Sizes._fields:
-        require_count(name, config[name], 1, MAX_SIDE)
     tracker, path = load_tracker(**spec), Path(config["output"]).expanduser()
-    print("Building, which takes a few minutes.", flush=True)
+    sizes, kinds = _sizes(config), config["kinds"]
+    require(isinstance(kinds, list), "kinds must be a list, as in kinds=[whole,search]")
+    print("Building, which takes a few minutes for each package.", flush=True)
     try:
-        export_tracker(tracker, Sizes(*(config[name] for name in Sizes._fields)), path)
+        paths = export_tracker(tracker, sizes, path, kinds)
     except (RuntimeError, subprocess.SubprocessError) as error:
         raise InputError(f"compiling failed: {str(error).strip().splitlines()[:1]}") from error
-    print(f"Wrote {path} and {start_path(path)}")
+    print("Wrote", ", ".join(map(str, reversed(paths))))
+
+
+def _sizes(config: dict[str, Any]) -> Sizes:
+    sizes = Sizes(*(config[name] for name in Sizes._fields))
+    for name in ("trials", "rx", "tx", *["pilots"] * (sizes.pilots is not None)):
+        require_count(name, config[name], 1, MAX_SIDE)
+    if (band := config["subcarriers"]) is None:
+        require(sizes.comb == 1, "comb needs subcarriers")
+        return sizes
+    if not isinstance(band, list):
+        require_count("subcarriers", band, 1, MAX_SUBCARRIERS)
+        band = list(range(band))
+    require(bool(band), "subcarriers is empty")
+    require_count("comb", sizes.comb, 1, len(band))
+    return sizes._replace(subcarriers=check_frequencies(band, len(band)))
 
 
 def main() -> None:

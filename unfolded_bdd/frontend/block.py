@@ -11,8 +11,8 @@ from unfolded_bdd.frontend.noise import across_jump, guess_noise, noise_in_unit
 from unfolded_bdd.frontend.pilots import Pilots, per_subcarrier
 from unfolded_bdd.inference.bdd.lmmse import TINY
 from unfolded_bdd.inference.bdd.repetition import repeats
+from unfolded_bdd.numerics.branches import Work, needs, surely
 from unfolded_bdd.numerics.planes import abs2, energy_of
-from unfolded_bdd.numerics.trees import surely
 
 
 class Interference(NamedTuple):
@@ -24,7 +24,11 @@ class Interference(NamedTuple):
 
     def active_nulls(self) -> Tensor | None:
         """The `nulls`, or None if they are surely 0."""
-        return None if self.nulls is None or surely(self.directional == 0) else self.nulls
+        return (
+            self.nulls
+            if self.nulls is not None and needs(Work.INTERFERER, self.directional)
+            else None
+        )
 
 
 class Block(NamedTuple):

@@ -1,7 +1,7 @@
 """Check what a caller hands to a tracker, and bring it to one layout."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -68,6 +68,15 @@ class Inputs(NamedTuple):
         axis = self.missing.dim()
         banded = self._replace(times=None, interval=None).map(lambda x: x.unsqueeze(axis))
         return banded._replace(subcarriers=ONE_SUBCARRIER, times=self.times, interval=self.interval)
+
+    def pilots_with_band(self) -> Tensor:
+        """The `pilots` of one block `with_band`."""
+        return self.pilots.unsqueeze(1) if self.subcarriers is None else self.pilots
+
+    def sizes(self) -> Hashable:
+        """All but the tensors' values."""
+        shapes = (x.shape if isinstance(x, Tensor) else x for x in self)
+        return self.received.dtype, self.received.device, *shapes
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Inputs":
         """Apply `function` to each tensor."""

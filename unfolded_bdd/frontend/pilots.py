@@ -9,9 +9,9 @@ from unfolded_bdd.frontend.observation.shared import FAST_RATE, SETTLED
 from unfolded_bdd.inference.bdd import lmmse
 from unfolded_bdd.inference.bdd.lmmse import TINY, Spectrum
 from unfolded_bdd.inference.bdd.repetition import fingerprint
+from unfolded_bdd.numerics.branches import in_graph, surely
 from unfolded_bdd.numerics.planes import abs2, energy_of
 from unfolded_bdd.numerics.running import newest_weight
-from unfolded_bdd.numerics.trees import surely
 
 _ORTHOGONAL = 1e-4  # relative spread of the eigenvalues up to which P P^H is a multiple of I
 _DISJOINT = 0.05  # overlap of two blocks' pilots, over that of random ones, under which they differ
@@ -32,12 +32,18 @@ class Pilots(NamedTuple):
 
     def equal(self, sent: Tensor) -> bool:
         """Whether this decomposition serves the pilots `sent` too."""
+        if in_graph():  # its host has compared them
+            return True
         if self.sent.requires_grad or sent.requires_grad:
             return False
         if self.sent.is_inference() and not torch.is_inference_mode_enabled():
             return False
         same_kind = (self.sent.dtype, self.sent.device) == (sent.dtype, sent.device)
         return same_kind and torch.equal(self.sent, sent)
+
+    def are_few(self) -> bool:
+        """Whether they are fewer than the antennas. Only such pilots can come in a cycle."""
+        return self.matrix.shape[3] < self.matrix.shape[2]
 
     def match(self, received: Tensor) -> Tensor:
         """Y P^H, for Y [trial, subcarrier, rx, pilot]."""
@@ -102,12 +108,11 @@ def no_pattern(pilots: Pilots, trials: int) -> Pattern:
 def follow_pattern(old: Pattern, pilots: Pilots, present: Tensor, repeated: Tensor) -> Pattern:
     """Add a block, by its first subcarrier that is `present`. `repeated` pilots say nothing."""
     matrix, observed = pilots.matrix.detach(), present.any(1, keepdim=True)
-    tx, count = matrix.shape[2:]
-    if count >= tx:  # such a block sounds all directions
+    if not pilots.are_few():  # such a block sounds all directions
         return old._replace(disjoint=old.disjoint * ~observed, changes=old.changes * ~observed)
     if matrix.shape[1] > 1:
         matrix = matrix.take_along_dim(present.to(torch.uint8).argmax(1, keepdim=True), 1)
-    by_chance = abs2(old.last).sum(3, keepdim=True) / tx
+    by_chance = abs2(old.last).sum(3, keepdim=True) / matrix.shape[2]
     disjoint = abs2(old.last @ matrix).mean(3, keepdim=True) < _DISJOINT * by_chance
     changed = observed & (by_chance > 0) & ~repeated.any(1, keepdim=True)
     weight = newest_weight(old.changes, FAST_RATE, 1.0) * changed

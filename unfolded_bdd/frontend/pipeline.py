@@ -1,6 +1,6 @@
 """One block on its way through a tracker. The package's docstring has the model and the steps.
 
-No result depends on a branch on the data, so `track_block` can be exported as a graph.
+Its branches on the data are those of `numerics/branches.py`, so `track_block` can become a graph.
 """
 
 from typing import NamedTuple
@@ -23,8 +23,8 @@ from unfolded_bdd.frontend.observation.shared import SETTLED
 from unfolded_bdd.frontend.pilots import decompose_pilots, follow_pattern
 from unfolded_bdd.frontend.records import Estimate, Impairments, State
 from unfolded_bdd.inference.evidence import NoiseEvidence
+from unfolded_bdd.numerics.branches import Work, needs, surely
 from unfolded_bdd.numerics.running import count_up
-from unfolded_bdd.numerics.trees import surely
 
 WARNINGS = (
     "the blocks hold far more noise than noise_var says; is there an interferer?",
@@ -122,8 +122,11 @@ def _compensate(
     there = block.without_absent(expected)
     schedule, due = follow_residual(schedule, block, aligned.received.detach() - there)
 
+    watches = any(part is not None for part in (offsets, covariance))
+    searched = watches and needs(Work.SEARCH, due, then=schedule.next_is_due())
+
     # Fit and remove G. The parts of a cycle are never seen together, so they cannot be aligned.
-    if offsets is not None and not surely(~due):
+    if offsets is not None and searched:
         before, unpredicted = offsets, prediction.unpredicted() * (1 + gap)
         offsets = fit_offsets(before, aligned, predicted, there, unpredicted, due & ~cycling)
         aligned = without_offsets(block, offsets)
@@ -135,7 +138,7 @@ def _compensate(
 
     # Update R.
     surely_noise = None
-    if covariance is not None and not surely(~due):
+    if covariance is not None and searched:
         residual = block.received.detach() - there
         covariance, block, (overruled, surely_noise) = update_covariance(
             covariance, block, residual, due, gap > 0, method.corrects_noise

@@ -20,6 +20,7 @@ from unfolded_bdd.frontend.pipeline import WARNINGS, Tracked, track_block
 from unfolded_bdd.frontend.records import Call, Estimate, Memory, State, map_fields
 from unfolded_bdd.frontend.sequences import Progress, Run
 from unfolded_bdd.frontend.start import ready_state
+from unfolded_bdd.numerics.branches import Work
 from unfolded_bdd.numerics.trees import leaves, map_tensors
 
 MAX_AHEAD = 10_000  # blocks; every forecast has faded long before
@@ -39,6 +40,7 @@ class Tracker(Method[OwnOptions, Memory]):
     needs_truth: ClassVar[bool] = False
     no_forecast: ClassVar[str] = ""  # the reason, for a method that cannot forecast
     compiled: Callable[..., Tracked] | None = None  # see trackers/compiled.py
+    usual_work: ClassVar[Work] = Work.SEARCH | Work.INTERFERER  # too little for graphs without it
     anchor: Tensor
 
     def __init__(self, options: OwnOptions) -> None:

@@ -7,6 +7,8 @@ planes; a real one has 1; anything shared along an axis has length 1 there and b
 import torch
 from torch import Tensor
 
+from unfolded_bdd.numerics.branches import in_graph
+
 
 def as_planes(values: Tensor) -> Tensor:
     """Complex [..., n] seen as real [..., 2, n], without a copy."""
@@ -32,9 +34,20 @@ def abs2(values: Tensor) -> Tensor:
     """Squared magnitudes. Unlike `abs`, it is smooth at 0."""
     if not values.is_complex():
         return values.square()
-    pairs = torch.view_as_real(values.resolve_conj())
-    real, imaginary = (pairs * pairs).unbind(-1)  # several times faster than a sum over two
-    return real + imaginary
+    values = values.resolve_conj()
+    return real_dot(values, values)
+
+
+def real_dot(first: Tensor, second: Tensor, axes: tuple[int, ...] = ()) -> Tensor:
+    """Re(conj(first) second), summed over these `axes`, which keep a length of 1."""
+
+    def summed(values: Tensor) -> Tensor:
+        return values.sum(axes, keepdim=True) if axes else values
+
+    if in_graph():  # it holds the two parts apart, whereas torch interleaves them
+        return summed(first.real * second.real + first.imag * second.imag)
+    real, imaginary = summed(torch.view_as_real(first) * torch.view_as_real(second)).unbind(-1)
+    return real + imaginary  # several times faster than a sum over two
 
 
 def energy_of(matrices: Tensor) -> Tensor:

@@ -1,23 +1,16 @@
 """Run an exported graph in real arithmetic. Inductor fuses real operations, and no complex ones."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, fx
 
-_SMALL_SYSTEM = (
-    12  # unknowns up to which a call to LAPACK per system costs more than its arithmetic
-)
+from unfolded_bdd.numerics import pairs
+from unfolded_bdd.numerics.pairs import Pair, add, as_pair, conjugate, multiply, on_both, stored
 
-
-@dataclass
-class Pair:
-    """A complex tensor."""
-
-    real: Tensor
-    imag: Tensor
+_SMALL_SYSTEM = 12  # unknowns up to which a call to LAPACK costs more than the arithmetic
 
 
 class RealGraph(fx.Interpreter):
@@ -33,26 +26,19 @@ class RealGraph(fx.Interpreter):
         if name == "getitem":
             return target(*args)
         if name == "eye" and dtype is not None and dtype.is_complex:
-            return _pair(target(*args, **{**kwargs, "dtype": dtype.to_real()}))
+            return as_pair(target(*args, **{**kwargs, "dtype": dtype.to_real()}))
         promoting = name == "to" and any(getattr(x, "is_complex", None) is True for x in args)
-        if promoting or name in _MAKING or (name in _RULES and _holds_pair(args)):
+        if promoting or name in _ALWAYS or (name in _RULES and _holds_pair(args)):
             return _RULES[name](*args, **kwargs)
         if name in _LINEAR and _holds_pair(args):
-            return _on_both(torch.reshape if name == "view" else target, args, kwargs)
+            return on_both(torch.reshape if name == "view" else target, *args, **kwargs)
         return _through_complex(target, *args, **kwargs)
 
 
 def _holds_pair(values: Any) -> bool:
-    return (
-        any(map(_holds_pair, values))
-        if isinstance(values, list | tuple)
-        else isinstance(values, Pair)
-    )
-
-
-def _pair(value: Any) -> Pair:
-    zero: Any = torch.zeros_like(value) if isinstance(value, Tensor) else 0
-    return value if isinstance(value, Pair) else Pair(value, zero)
+    if isinstance(values, list | tuple):
+        return any(map(_holds_pair, values))
+    return isinstance(values, Pair)
 
 
 def _split(value: Any) -> Any:
@@ -63,134 +49,95 @@ def _split(value: Any) -> Any:
 
 def _through_complex(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     def join(value: Any) -> Any:
-        return torch.view_as_complex(_stacked(value)) if isinstance(value, Pair) else value
+        return torch.view_as_complex(pairs.stacked(value)) if isinstance(value, Pair) else value
 
     return _split(function(*fx.node.map_aggregate(args, join), **kwargs))
 
 
-def _stacked(value: Pair) -> Tensor:
-    return torch.stack([value.real, value.imag], -1)
+def _moved(function: Callable[..., Any], first: Any, axis: int = 0, *rest: Any) -> Pair:
+    """`slice` or `cat`. A window of blocks passes through a graph without being taken apart."""
+    result: Pair = on_both(function, first, axis, *rest)
+    parts = [first] if isinstance(first, Pair) else list(map(as_pair, first))
+    if any(part.interleaved is not None for part in parts):
+        whole = list(map(pairs.stacked, parts))
+        axis %= result.real.dim()
+        result.interleaved = function(whole[0] if isinstance(first, Pair) else whole, axis, *rest)
+    return result
 
 
-def _on_both(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-    """A `function` that is linear in its first argument, which may be a list."""
-    first, *rest = args
-    if isinstance(first, Pair):
-        real, imag = (function(x, *rest, **kwargs) for x in (first.real, first.imag))
-    else:
-        real, imag = (
-            function([getattr(_pair(x), part) for x in first], *rest, **kwargs)
-            for part in ("real", "imag")
-        )
-    return Pair(real, imag) if isinstance(real, Tensor) else list(map(Pair, real, imag))
+def _with_source(
+    function: Callable[..., Tensor], target: Pair, axis: int, index: Tensor, source: Pair
+) -> Pair:
+    parts = (target.real, source.real), (target.imag, source.imag)
+    return Pair(*(function(old, axis, index, new) for old, new in parts))
 
 
-def _conjugate(value: Pair) -> Pair:
-    return Pair(value.real, -value.imag)
+def _affine(bias: Tensor, first: Tensor, second: Tensor, alpha: float = 1) -> Tensor:
+    """With the `bias` apart, so that it is fused with what follows."""
+    return torch.add(bias, pairs.matrix_product(first, second), alpha=alpha)
 
 
-def _sum(first: Any, second: Any, alpha: float = 1) -> Pair:
-    first, second = _pair(first), _pair(second)
-    return Pair(first.real + alpha * second.real, first.imag + alpha * second.imag)
-
-
-def _product(first: Any, second: Any) -> Pair:
-    if not isinstance(first, Pair):
-        first, second = second, first
-    if not isinstance(second, Pair):
-        return Pair(first.real * second, first.imag * second)
-    a, b, c, d = first.real, first.imag, second.real, second.imag
-    return Pair(a * c - b * d, a * d + b * c)
-
-
-def _quotient(first: Any, second: Any) -> Any:
-    if isinstance(second, Pair):
-        return _through_complex(torch.div, first, second)
-    return Pair(first.real / second, first.imag / second)
-
-
-def _matrix_product(first: Pair, second: Pair) -> Pair:
-    """One real product, for which the smaller factor is written out twice."""
-    if second.real.numel() <= first.real.numel() or second.real.dim() == 1:
-        return _wide_product(first, second)
-    left, right = (Pair(x.real.mT, x.imag.mT) for x in (second, first))
-    product = _wide_product(left, right)
-    return Pair(product.real.mT, product.imag.mT)
-
-
-def _wide_product(first: Pair, second: Pair) -> Pair:
-    rows = [
-        torch.cat(parts, -1) for parts in ((second.real, second.imag), (-second.imag, second.real))
-    ]
-    return Pair(*(torch.cat([first.real, first.imag], -1) @ torch.cat(rows, -2)).chunk(2, -1))
+def _frequencies(count: int, **kind: Any) -> Tensor:
+    return ((torch.arange(count, **kind) + count // 2) % count - count // 2) / count
 
 
 def _solve(matrix: Pair, columns: Pair) -> Any:
-    """Small systems by Gauss-Jordan elimination. Ours are positive definite: no pivoting."""
-    size = matrix.real.shape[-1]
-    if size > _SMALL_SYSTEM:
+    if matrix.real.shape[-1] > _SMALL_SYSTEM:
         return _through_complex(torch.linalg.solve_ex, matrix, columns)
-    rest = _on_both(torch.cat, ([matrix, columns], -1), {})
-    for step in range(size):
-        column, others = (
-            Pair(rest.real[..., :1], rest.imag[..., :1]),
-            Pair(rest.real[..., 1:], rest.imag[..., 1:]),
-        )
-        row = _quotient(
-            _on_both(torch.narrow, (others, -2, step, 1), {}), column.real[..., step, None, :]
-        )
-        own = (torch.arange(size, device=row.real.device) == step).to(row.real.dtype)[:, None]
-        rest = _sum(others, _product(_sum(column, own, -1), row), -1)
-    return rest, None
+    return pairs.solve(matrix, columns), None
 
 
 def _where(condition: Tensor, first: Any, second: Any) -> Pair:
-    first, second = _pair(first), _pair(second)
+    first, second = as_pair(first), as_pair(second)
     return Pair(first.real.where(condition, second.real), first.imag.where(condition, second.imag))
 
 
-def _converted(value: Any, dtype: torch.dtype, *_: Any) -> Any:
-    return _on_both(Tensor.to, (_pair(value), dtype.to_real()), {})
+def _nonzero(value: Pair) -> Tensor:
+    return (value.real != 0) | (value.imag != 0)
 
 
 _LINEAR = {
-    *(
-        "alias",
-        "cat",
-        "clone",
-        "contiguous",
-        "detach",
-        "diagonal",
-        "expand",
-        "flatten",
-        "mT",
-        "mean",
-    ),
-    *("movedim", "neg", "new_zeros", "permute", "reshape", "roll", "select", "slice", "squeeze"),
-    *("stack", "sum", "take_along_dim", "transpose", "unbind", "unflatten", "unsqueeze", "view"),
-}
-_MAKING = {"complex", "view_as_complex"}
+    "alias", "clone", "contiguous", "detach", "diag_embed", "diagonal", "expand", "flatten",
+    "gather", "index", "index_select", "mT", "mean", "movedim", "neg", "new_zeros", "pad",
+    "permute", "reshape", "roll", "select", "squeeze", "stack", "sum", "take_along_dim",
+    "transpose", "unbind", "unflatten", "unfold", "unsqueeze", "view", "zeros_like",
+}  # fmt: skip
+_ALWAYS = {"complex", "view_as_complex", "matmul", "bmm", "addmm", "baddbmm", "fft_fftfreq"}
 _RULES: dict[str, Callable[..., Any]] = {
-    "complex": lambda real, imag: Pair(*torch.broadcast_tensors(real, imag)),
-    "view_as_complex": lambda parts: Pair(*parts.unbind(-1)),
-    "view_as_real": _stacked,
+    "complex": lambda real, imag: Pair(*torch.broadcast_tensors(stored(real), stored(imag))),
+    "view_as_complex": lambda parts: Pair(*map(stored, parts.unbind(-1)), interleaved=parts),
+    "view_as_real": pairs.stacked,
+    "slice": partial(_moved, torch.ops.aten.slice.Tensor),
+    "cat": partial(_moved, torch.cat),
     "real": lambda x: x.real,
     "imag": lambda x: x.imag,
     "abs": lambda x: torch.hypot(x.real, x.imag),
     "angle": lambda x: torch.atan2(x.imag, x.real),
-    "_conj": _conjugate,
+    "_conj": conjugate,
+    "conj_physical": conjugate,
     "resolve_conj": lambda x: x,
     "mH": lambda x: Pair(x.real.mT, -x.imag.mT),
-    "add": _sum,
-    "sub": lambda first, second, alpha=1: _sum(first, second, -alpha),
-    "mul": _product,
-    "div": _quotient,
+    "add": add,
+    "sub": lambda first, second, alpha=1: add(first, second, -alpha),
+    "mul": multiply,
+    "div": pairs.divide,
+    "reciprocal": pairs.reciprocal,
+    "addcmul": lambda x, first, second, value=1: add(x, multiply(first, second), value),
+    "lerp": lambda start, end, weight: add(start, multiply(add(end, start, -1), weight)),
+    "all": lambda x, *axes: _nonzero(x).all(*axes),
+    "any": lambda x, *axes: _nonzero(x).any(*axes),
+    "index_add": partial(_with_source, torch.index_add),
+    "index_copy": partial(_with_source, torch.index_copy),
+    # Our code reads only what these two return, and never their first argument again.
+    "index_copy_": partial(_with_source, torch.index_copy),
+    "scatter_add_": partial(_with_source, torch.scatter_add),
     "where": _where,
-    "to": _converted,
-    "matmul": _matrix_product,
-    "bmm": _matrix_product,
-    "linalg_vecdot": lambda x, y, dim=-1: _on_both(
-        torch.sum, (_product(_conjugate(x), y), dim), {}
-    ),
+    "to": lambda x, dtype, *_: on_both(Tensor.to, as_pair(x), dtype.to_real()),
+    "addmm": _affine,
+    "baddbmm": _affine,
+    "fft_fftfreq": _frequencies,
+    "matmul": pairs.matrix_product,
+    "bmm": pairs.matrix_product,
+    "linalg_vecdot": lambda x, y, dim=-1: on_both(torch.sum, multiply(conjugate(x), y), dim),
     "linalg_solve_ex": _solve,
 }

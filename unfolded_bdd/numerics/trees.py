@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from unfolded_bdd.numerics.branches import surely
+
 Tree = TypeVar("Tree")
 
 
@@ -30,11 +32,6 @@ def leaves(tree: Any) -> list[Tensor]:
         elif isinstance(part, Tensor):
             found.append(part)
     return found
-
-
-def surely(flags: Tensor) -> bool:
-    """Whether all `flags` hold, for a shortcut that changes no result. A graph takes none."""
-    return not torch.compiler.is_compiling() and bool(flags.all())
 
 
 def select(tree: Tree, trials: Tensor) -> Tree:

@@ -6,9 +6,8 @@ import re
 import shutil
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +15,25 @@ import torch
 from torch import Tensor, fx, nn
 
 from unfolded_bdd.frontend.tracker import Tracker
+from unfolded_bdd.numerics.branches import Branches, Work
 from unfolded_bdd.numerics.real_graph import RealGraph
-from unfolded_bdd.numerics.trees import leaves
+from unfolded_bdd.numerics.trees import leaves, map_tensors
 from unfolded_bdd.trackers.adaptive import AdaptiveOptions
 from unfolded_bdd.trackers.bdd_vamp_em import UnfoldedOptions
+from unfolded_bdd.trackers.flat import flatten, reader
+from unfolded_bdd.trackers.wideband.options import WidebandOptions
 
 _TRUSTING = {"cpp.vec_isa_ok": True}  # of the CPU's flags: it saves seconds of trial compilations
+_SETTINGS = {
+    "memory_planning": True,  # one pool in place of hundreds of allocations per block
+    # Our graphs hold none of its patterns, and the others serve debugging. All cost build time.
+    "pattern_matcher": False,
+    "size_asserts": False,
+    "aot_inductor.enable_line_tables": False,
+}
 _USUAL_WARNINGS = (
     "Torchinductor does not support code generation for complex operators",
+    "`torch._prims_common.check` is deprecated",
     "`isinstance(treespec, LeafSpec)` is deprecated",
 )
 
@@ -36,43 +46,35 @@ def obstacle(tracker: Tracker) -> str | None:
         and options.learning == "running"
         and options.components
     )
-    if not (fixed or isinstance(options, AdaptiveOptions)):
-        return "only adaptive, and unfolded with running statistics and a capped mixture, compile"
+    if not (fixed or isinstance(options, AdaptiveOptions | WidebandOptions)):
+        return "only wideband, adaptive, and unfolded with a running, capped mixture compile"
     if not any(shutil.which(name) for name in ([named] if named else ["g++", "clang++", "cl"])):
         return "no C++ compiler was found; install one or set CXX"
     return None
 
 
-def flatten(tree: Any) -> list[Tensor]:
-    """Contiguous, with a complex tensor as real and imaginary parts along a last axis."""
-    return [
-        (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).contiguous()
-        for x in leaves(tree)
-    ]
-
-
-def unflattener(like: Any) -> Callable[[Iterator[Tensor]], Any]:
-    """The inverse of `flatten` for trees `like` this one. It is worked out once, for speed."""
-    if isinstance(like, Tensor):
-        return (lambda flat: torch.view_as_complex(next(flat))) if like.is_complex() else next
-    if not leaves(like):
-        return lambda _: like
-    if isinstance(like, dict):
-        keys, values = tuple(like), unflattener(tuple(like.values()))
-        return lambda flat: dict(zip(keys, values(flat), strict=True))
-    make, parts = getattr(like, "_make", tuple), [unflattener(part) for part in like]
-    if set(parts) == {next}:
-        return lambda flat: make(islice(flat, len(parts)))
-    return lambda flat: make([part(flat) for part in parts])
+def rehearse(
+    tracker: Tracker, function: Callable[..., Any], example: tuple, kind: Work
+) -> tuple[Any, Branches]:
+    """`function(tracker, *example)`, run eagerly on the branches of a graph of this `kind`."""
+    with torch.no_grad(), Branches(kind, tracker.usual_work).followed() as branches:
+        return function(tracker, *example), branches
 
 
 class _Flat(nn.Module):
-    def __init__(self, tracker: Tracker, function: Callable[..., Any], example: tuple) -> None:
+    def __init__(
+        self, tracker: Tracker, function: Callable[..., Any], example: tuple, kind: Work
+    ) -> None:
         super().__init__()
-        self.tracker, self.function, self.example = tracker, function, example
+        # The rehearsal also fills the caches of constants with real tensors.
+        self.answers = rehearse(tracker, function, example, kind)[1].answered()
+        places = {id(tensor): place for place, tensor in enumerate(leaves(example))}
+        self.tracker, self.function, self.kind = tracker, function, kind
+        self.read = reader(example, places)
 
     def forward(self, *flat: Tensor) -> tuple[Tensor, ...]:
-        result = self.function(self.tracker, *unflattener(self.example)(iter(flat)))
+        with Branches(self.kind, self.tracker.usual_work, self.answers).followed():
+            result = self.function(self.tracker, *self.read(flat))
         return tuple(x.clone() for x in flatten(result))  # so that no output is also an input
 
 
@@ -87,12 +89,12 @@ class _Real(nn.Module):
 
 @torch.no_grad()
 def real_program(
-    tracker: Tracker, function: Callable[..., Any], example: tuple
+    tracker: Tracker, function: Callable[..., Any], example: tuple, kind: Work
 ) -> torch.export.ExportedProgram:
     """`function(tracker, *example)` on `flatten`ed arguments and results."""
-    function(tracker, *example)  # fills the caches of constants with real tensors
-    inputs = tuple(x.clone() for x in flatten(example))
-    program = torch.export.export(_Flat(tracker, function, example), inputs)
+    example = map_tensors(torch.clone, example)  # no two inputs may be one tensor
+    inputs = tuple(flatten(example))
+    program = torch.export.export(_Flat(tracker, function, example, kind), inputs)
     return torch.export.export(_Real(program.module(check_guards=False)), inputs)
 
 
@@ -100,6 +102,7 @@ def build_package(
     tracker: Tracker,
     function: Callable[..., Any],
     example: tuple,
+    kind: Work,
     path: Path,
     metadata: dict[str, str] | None = None,
 ) -> None:
@@ -108,9 +111,9 @@ def build_package(
 
     with torch.no_grad(), _quiet():
         torch._inductor.aoti_compile_and_package(
-            real_program(tracker, function, example),
+            real_program(tracker, function, example, kind),
             package_path=str(path),
-            inductor_configs={"aot_inductor.metadata": metadata or {}, **_TRUSTING},
+            inductor_configs={"aot_inductor.metadata": metadata or {}, **_TRUSTING, **_SETTINGS},
         )
 
 
@@ -131,9 +134,9 @@ def _quiet() -> Iterator[None]:
         logger.removeFilter(from_elsewhere)
 
 
-def load_package(path: Path) -> Callable[..., Sequence[Tensor]]:
-    """What `build_package` wrote."""
+def load_package(path: Path) -> Callable[[list[Tensor]], list[Tensor]]:
+    """What `build_package` wrote, by the loader that C++ uses."""
     import torch._inductor
 
     with torch._inductor.config.patch(_TRUSTING):
-        return torch._inductor.aoti_load_package(str(path))
+        return torch._inductor.aoti_load_package(str(path)).loader.run

@@ -44,7 +44,11 @@ def _machine() -> tuple[object, ...]:
 
 
 def _folder() -> Path:
-    named = os.environ.get("TORCHINDUCTOR_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+    """Inductor sets its variable to its own default once it has run. That is no user's choice."""
+    from torch._inductor.runtime.cache_dir_utils import default_cache_dir  # slow to import
+
+    chosen = os.environ.get("TORCHINDUCTOR_CACHE_DIR")
+    named = (chosen != default_cache_dir() and chosen) or os.environ.get("XDG_CACHE_HOME")
     return (Path(named) if named else Path.home() / ".cache") / "unfolded-bdd"
 
 

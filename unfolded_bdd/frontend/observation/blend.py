@@ -13,8 +13,8 @@ from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.observation.hold import Held
 from unfolded_bdd.frontend.observation.shared import ALIKE, DIFFUSE, FAR, SETTLED, SLOW_RATE
 from unfolded_bdd.inference.bdd.lmmse import TINY
+from unfolded_bdd.numerics.branches import Work, needs, surely
 from unfolded_bdd.numerics.planes import abs2
-from unfolded_bdd.numerics.trees import surely
 
 # A cycle is tested on its oldest directions. These are the mean errors over all directions, over
 # that on the oldest: of what motion adds, which grows with the square of the age, and in all.
@@ -36,7 +36,7 @@ def with_held(
 
     A short record counts for little, except to forecast blocks whose common phase is `aligned`.
     """
-    if surely((held.weight == 0) & ~cycling):
+    if not needs(Work.SEARCH, (held.weight != 0) | cycling):
         return own
     held_residual, power = held.record[..., 1:2, 1:2], held.record[..., 2:, 2:]
     shares = torch.cat([1 - held.weight, held.weight, 0 * held.weight], 3)
@@ -56,7 +56,7 @@ def with_held(
     weight = held.weight**2 * useful.clamp(max=1) * (1 - held.lost)
     weight = fade * (held.weight * (aligned & (gap > 0))).lerp(weight, proven)
     variance = own.variance.lerp(error.clamp(own.variance / FAR, own.variance), weight)
-    if surely(~cycling):
+    if not block.pilots.are_few() or surely(~cycling):
         return Output(_mix(own.channel, target, weight), variance)
 
     # In a cycle the tracker may be right about the next directions, and wrong about the rest. So

@@ -20,7 +20,8 @@ from unfolded_bdd.frontend.observation.interference import (
     no_spatial,
 )
 from unfolded_bdd.frontend.observation.shared import ALIKE, DEVIATIONS, DIFFUSE, FAR, SLOW_RATE
-from unfolded_bdd.numerics.trees import choose, surely, update
+from unfolded_bdd.numerics.branches import surely
+from unfolded_bdd.numerics.trees import choose, update
 
 _LARGE_BLOCK = 64  # samples; a smaller one gains too little from taking such a part for noise
 
@@ -125,7 +126,7 @@ def _read(
             independent = independent / concentration
         reading = floors.read_lags(floor, lags, independent)
         new = update(block.orthogonal, old._replace(floor=floor, spatial=spatial), old)
-        if surely(by_lags):
+        if block.pilots.identity or surely(by_lags):
             return new, reading, interferers
     usable = block.observed.any(1, keepdim=True) & ~by_lags
     new = new._replace(floor=floors.add_modes(new.floor, block, residual, usable))

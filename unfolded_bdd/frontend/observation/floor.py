@@ -20,6 +20,7 @@ from unfolded_bdd.frontend.inputs import Frequencies
 from unfolded_bdd.frontend.observation.shared import DEVIATIONS, FAST_RATE, SLOW_RATE
 from unfolded_bdd.frontend.pilots import per_subcarrier
 from unfolded_bdd.inference.bdd.lmmse import TINY
+from unfolded_bdd.numerics.branches import in_graph
 from unfolded_bdd.numerics.planes import abs2
 
 # Adjacent blocks or subcarriers in a snapshot. A wide band has room for more, which resolve more.
@@ -89,9 +90,7 @@ def add_lags(old: Floor, block: Block, after_gap: Tensor) -> tuple[Floor, Lags]:
     recent, uneven = old.recent, after_gap.to(old.uneven.dtype)
     if over_band(block):
         sounded, uneven = _sounded_in_order(block)
-        if (
-            not torch.compiler.is_compiling()
-        ):  # snapshots past the last sounded tone count for nothing
+        if not in_graph():  # snapshots past the last sounded tone count for nothing
             sounded = sounded[:, : max(int(block.present.sum(1).max()), lags)]
         matched = matched.flatten(2).take_along_dim(sounded[..., None], 1)
         snapshots = matched.mT.unfold(2, lags, lags // 2)

@@ -16,8 +16,10 @@ from torch import Tensor
 from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.observation.shared import FAST_RATE, SETTLED, SLOW_RATE
 from unfolded_bdd.inference.bdd.lmmse import TINY
+from unfolded_bdd.numerics.branches import Work, needs, surely
+from unfolded_bdd.numerics.planes import real_dot
 from unfolded_bdd.numerics.running import newest_weight
-from unfolded_bdd.numerics.trees import surely, update
+from unfolded_bdd.numerics.trees import update
 
 _WARM_UP = 2.0  # forgets a poor start sooner than a plain average would
 _NEGLIGIBLE = 0.1  # a weight that gains nothing
@@ -42,7 +44,7 @@ class Held(NamedTuple):
     def mixed_into(self, prediction: Tensor) -> Tensor:
         """The best prediction of H, from the tracker's own."""
         weight = self.weight.maximum(self.lost)
-        if surely(weight == 0):
+        if not needs(Work.SEARCH, weight):
             return prediction
         return prediction + (self.channel - prediction) * (weight * (self.counts > 0))
 
@@ -69,8 +71,8 @@ def update_held(
     It is held on the `covered` subcarriers. A held channel that is of no use is only kept up in the
     blocks that are `due`.
     """
-    wanted = due | cycling | (old.weight > 0)
-    if surely(~wanted):
+    useful = cycling | (old.weight > 0)
+    if not needs(Work.SEARCH, wanted := due | useful, then=useful):
         return old
     return update(
         wanted,
@@ -83,12 +85,11 @@ def _score(held: Held, block: Block, prediction: Tensor, cycling: Tensor) -> Hel
     """Record how both had predicted the block, once all of H is held."""
     received, (tx, count) = block.received.detach(), block.pilots.matrix.shape[2:]
     residuals = [received - block.sound(channel) for channel in (prediction, held.channel)]
-    errors = torch.view_as_real(torch.stack([*residuals, received], 1)).view(
-        len(received), 1, 3, -1
-    )
+    errors = torch.stack([*residuals, received], 1).view(len(received), 1, 3, 1, -1)
+    products = real_dot(errors, errors.transpose(2, 3), (4,))[..., 0]
     tested = (held.counts * block.present > cycling * max(tx / count - 1, 0)).any(1, keepdim=True)
     newest = newest_weight(held.tests, FAST_RATE, _WARM_UP) * tested
-    record = held.record.lerp(errors @ errors.mT / block.samples, newest)
+    record = held.record.lerp(products / block.samples, newest)
     noise_var = held.noise_var.lerp(block.all_noise(), newest)
     own, _, _, _, other, *_, power = record.view(-1, 9, 1, 1).split(1, 1)
     lost = (2 * own.minimum(other) > power + noise_var) & (held.tests < 2 * SETTLED)
@@ -110,7 +111,7 @@ def _hold(held: Held, block: Block, estimate: Tensor, covered: Tensor, cycling: 
     if not surely(~(exact := block.orthogonal | cycling)):
         target = block.toward_least_squares(target, _SHRINKAGE, block.all_noise(), exact)[0]
     rate, change = newest_weight(counts, SLOW_RATE, _WARM_UP), target - held.channel
-    if not surely(~cycling):
+    if block.pilots.are_few() and not surely(~cycling):
         change = torch.where(cycling, block.pilots.project(change).detach(), change)
         rate = torch.where(cycling, 1, rate)
     channel = held.channel + change * (rate * covered).to(change.dtype)

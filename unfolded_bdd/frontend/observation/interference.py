@@ -15,8 +15,8 @@ from torch import Tensor
 from unfolded_bdd.frontend.observation.floor import QUIET, Lags
 from unfolded_bdd.frontend.observation.shared import ALIKE, DEVIATIONS, FAR
 from unfolded_bdd.inference.bdd.lmmse import TINY
+from unfolded_bdd.numerics.branches import Work, needs
 from unfolded_bdd.numerics.planes import abs2
-from unfolded_bdd.numerics.trees import surely
 
 
 class Spatial(NamedTuple):
@@ -76,7 +76,7 @@ def add_spatial(old: Spatial, lags: Lags) -> tuple[Spatial, Tensor, Interferers 
     squares = abs2(covariance).sum((1, 2)).view(aspect.shape) / mean / mean
     concentration = (squares / rx - aspect).clamp_min(1)
     directional = (concentration > ALIKE) & (lags.whole > 0)
-    if surely(~directional):
+    if not needs(Work.INTERFERER, directional):
         return Spatial(covariance, filters), concentration, None
     found = _interferers(covariance, aspect[:, 0], directional[:, 0], empty, lags)
     return Spatial(covariance, filters), concentration, found

@@ -18,9 +18,10 @@ from unfolded_bdd.frontend.observation.shared import FAR, FAST_RATE, SLOW_RATE
 from unfolded_bdd.frontend.observation.timing import DelaySearch, delay_search, find_delay
 from unfolded_bdd.inference.bdd.lmmse import TINY
 from unfolded_bdd.inference.wideband.maps import phasor
+from unfolded_bdd.numerics.branches import Work, needs
 from unfolded_bdd.numerics.planes import abs2
 from unfolded_bdd.numerics.running import newest_weight
-from unfolded_bdd.numerics.trees import surely, update
+from unfolded_bdd.numerics.trees import update
 
 _BLIND = 2  # the error variance of a random phase, as a squared chord
 _QUARTER, DB_PER_NEPER = math.pi / 2, 20 / math.log(10)
@@ -45,7 +46,7 @@ class Offsets(NamedTuple):
 
     def factor(self, block: Block) -> Tensor | None:
         """G [trial, subcarrier, chain, 1], or None if it is surely 1."""
-        if surely(self.values == 0) and surely(self.turns == 0):
+        if not needs(Work.SEARCH, torch.cat([self.values, self.turns], 1)):
             return None
         phase, delay, gain = self.values.split(1, 1)
         return offset_factor(phase, _search(block).slopes * delay, gain, self.turns)

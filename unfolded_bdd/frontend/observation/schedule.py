@@ -26,6 +26,10 @@ class Schedule(NamedTuple):
         """After a search that has `found` something, or has not."""
         return self._replace(clean=self.clean * ~found)
 
+    def next_is_due(self) -> Tensor:
+        """Whether the next block will be searched, if it holds no surprise."""
+        return (self.clean < SETTLED) | (self.clean == SETTLED + _PERIOD - 1)
+
 
 def follow_residual(old: Schedule, block: Block, residual: Tensor) -> tuple[Schedule, Tensor]:
     """Add what the prediction leaves of a block, and say whether that block is to be searched."""

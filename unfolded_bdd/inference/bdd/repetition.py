@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.inference.bdd.lmmse import TINY, Measurement
+from unfolded_bdd.numerics.branches import surely
 from unfolded_bdd.numerics.planes import abs2, energy, multiply
-from unfolded_bdd.numerics.trees import surely
 
 # Beams per measured dimension up to which the unseen part is kept whole, and from which only
 # `_LEAST_TRUST` of it is.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_bdd.numerics.branches import needs_host
 from unfolded_bdd.numerics.trees import choose
 
 
@@ -39,6 +40,6 @@ def remember(past: Past, block: Tensor, noise: Tensor, estimated: Tensor, elapse
     pushed = Past(
         (block, *past.blocks[:-1]), *(torch.cat([new, old[:, :-1]], 1) for new, old in pairs)
     )
-    if observed.all():
+    if not needs_host(~observed):
         return pushed
     return choose(observed, pushed, past) if observed.any() else past

@@ -16,7 +16,8 @@ from unfolded_bdd.inference.wideband.grid import on_tones
 from unfolded_bdd.inference.wideband.layer_inputs import Observation
 from unfolded_bdd.inference.wideband.maps import BEAM, per_user, to_rows
 from unfolded_bdd.inference.wideband.remainder import Remainder, clear_excess, diffuse, white
-from unfolded_bdd.numerics.trees import choose, surely
+from unfolded_bdd.numerics.branches import Work, needs, surely
+from unfolded_bdd.numerics.trees import update
 
 
 class WindowErrors(NamedTuple):
@@ -87,10 +88,10 @@ def refitted(
     """The channel `everywhere`, per antenna, after the `refit` and with any white rest."""
     block, users, gradient = seen.block, seen.block.layout.users, estimate.gradient
     gain, variance, profile = 0 * seen.boost, 0 * seen.boost, None
-    if refit.is_affordable(seen.band.grid, users) and seen.whole.any():
+    if refit.is_affordable(seen.band.grid, users) and needs(Work.REFIT, seen.whole):
         gain = per_user(estimate.gain, users).mean(3)
         exact, variance, profile = refit.refit(*estimate[:3], gain, seen)
-        everywhere = exact if seen.whole.all() else choose(seen.whole, exact, everywhere)
+        everywhere = update(seen.whole, exact, everywhere)
         gradient = block.gradient(block.basis.to_beams(on_tones(everywhere, seen.tones)))
         gain = to_rows(gain.detach(), users).view(variance.shape) * seen.whole
         variance, profile = variance * seen.whole, profile * seen.whole

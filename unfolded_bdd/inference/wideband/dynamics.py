@@ -26,6 +26,7 @@ from unfolded_bdd.inference.wideband.maps import (
     phasor,
     pooled,
 )
+from unfolded_bdd.numerics.branches import surely
 from unfolded_bdd.numerics.networks import MapPerceptron
 
 HIDDEN = 8  # numbers that each cell carries from block to block, one per unit of the network
@@ -95,7 +96,7 @@ class Dynamics(nn.Module):
         renewal = (recent + power).add_(_LEAST_RENEWAL / _RENEWAL).mul_(_RENEWAL / information)
         # An antenna sounded only every few blocks has Doppler aliases. The slowest is likeliest.
         # The network does not see the speed: it would learn to lock onto slow aliases of hops too.
-        if conditions.omitted.any():
+        if not surely(conditions.omitted == 0):
             speed = (angles / 2).sin().abs()
             renewal = renewal * (-self.haste.to(speed) * conditions.omitted**2 * speed).exp()
         if (interval := link.interval) is not None:

@@ -61,10 +61,12 @@ from unfolded_bdd.inference.wideband.placement import place, usual_first
 from unfolded_bdd.inference.wideband.remainder import Remainder
 from unfolded_bdd.inference.wideband.space import Basis
 from unfolded_bdd.inference.wideband.window import Likelihood, Window, push
+from unfolded_bdd.numerics.branches import Work, needs, surely
 from unfolded_bdd.numerics.running import newest_weight
-from unfolded_bdd.numerics.trees import choose, surely, update
+from unfolded_bdd.numerics.trees import choose, update
 
 ATOM_LAYERS = 2
+_STARTED = 4  # blocks; acquisition that is needed after these is expected of the next block too
 # The layers see no higher SNR than this, and the remainder takes it from there. A partial block has
 # the lower limit: without noise to speak of, a few gradient steps would hardly feel the prior.
 _BEST_SNR, _BEST_PARTIAL_SNR = 1e4, 300.0
@@ -133,7 +135,8 @@ class WidebandFilter(nn.Module):
     def predict(self, memory: Memory, observed: Tensor, link: Link) -> AtomPrior:
         """Step the atoms one block ahead, under the last observed block's conditions."""
         grid, layout, blocks = link.grid, link.layout, link.blocks
-        if (due := is_due(blocks, observed)).any():
+        due, due_next = is_due(torch.cat([blocks, blocks + observed], 1)).split(1, 1)
+        if needs(Work.BEAMS, due := due & observed, then=due_next):
             powers = memory.averages.powers.detach()
             first = place(memory.first, powers, grid, link.allowed, layout.users)
             first = choose(largest_of_users(due, layout.users), first, memory.first)
@@ -217,7 +220,7 @@ class WidebandFilter(nn.Module):
         if acquisition is not None:
             usual = memory.averages.innovation
             acquired, lost = surprise_of(likelihood, predicted.channel, usual, whole)
-            if acquired.any():
+            if needs(Work.ACQUISITION, acquired, then=acquired & (blocks >= _STARTED)):
                 found = take_over(acquired, acquisition, estimate, seen, link)
                 # Only a new filter starts from it: any other would never add up faint blocks.
                 amplitudes = amplitudes + scaled(found.cells, split * (blocks == 0))
@@ -241,7 +244,7 @@ class WidebandFilter(nn.Module):
             everywhere, errors = refitted(everywhere, narrow, seen)
             variance, overflows = with_open_part(variance, errors, averages.powers, sounding, link)
         gap = (conditions.gap + link.elapsed()) * ~observed
-        if not observed.all():
+        if not surely(observed):
             variance = through_gap(variance, everywhere, level, gap, blocks + observed > 0)
         noise = torch.ones_like(level)
         if not link.known_noise:
@@ -272,7 +275,7 @@ class WidebandFilter(nn.Module):
         A cell's change is `split` among its atoms as its variance is. The atom layers run only for
         `partial` blocks: after a whole one they gain little, for three times the time.
         """
-        block, grid, replaying = inputs.block, inputs.grid, bool(partial.any())
+        block, grid, replaying = inputs.block, inputs.grid, needs(Work.PARTIAL, partial)
         overlaps = None
         if replaying:
             overlaps = overlaps_of(grid.grid, tones, block.window.precision.detach(), 1) * partial
@@ -290,7 +293,7 @@ class WidebandFilter(nn.Module):
         summed = change.sum(DOPPLER, keepdim=True)
         score = score_at(inputs.mean + summed, block, grid)
         replayed = mean + change, Cells.of(summed, score, cells.variance, inputs)
-        if not partial.all():
+        if not surely(partial):
             replayed = choose(partial, replayed, (amplitudes, cells))
         return *replayed, replay
 

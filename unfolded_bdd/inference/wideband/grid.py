@@ -15,6 +15,7 @@ from torch import Tensor
 
 from unfolded_bdd.inference.wideband.band import band_of
 from unfolded_bdd.inference.wideband.maps import DOPPLER, phasor, scaled
+from unfolded_bdd.numerics.branches import on_host
 from unfolded_bdd.numerics.planes import abs2
 
 _OVERSAMPLING = 4 / 3  # delays per resolution cell; more gains nothing once the delays can move
@@ -161,7 +162,7 @@ class FftTransform(DelayTransform):
         return rows.mT.contiguous().unflatten(2, band.shape[2:])
 
     def _on(self, tones: Tensor) -> "FftTransform":
-        return FftTransform(self.grid, self.multiples, self.bins[tones.numpy(force=True)])
+        return FftTransform(self.grid, self.multiples, self.bins[list(on_host(_listed, tones))])
 
     def at(self, frequencies: Tensor) -> MatrixTransform:
         lowest = self.grid.frequencies.min()  # the FFT's phases are 0 there
@@ -187,6 +188,10 @@ def overlaps_of(grid: DelayGrid, tones: Tensor | None, precision: Tensor, shifts
 def on_tones(values: Tensor, tones: Tensor | None) -> Tensor:
     """`values` [trial, subcarrier or 1, ...] on the subcarriers at these indices; None is all."""
     return values if tones is None or values.shape[1] == 1 else values.index_select(1, tones)
+
+
+def _listed(tones: Tensor) -> tuple[int, ...]:
+    return tuple(tones.tolist())
 
 
 def _along_band(matrix: Tensor, values: Tensor) -> Tensor:

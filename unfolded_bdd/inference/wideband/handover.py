@@ -21,6 +21,7 @@ from unfolded_bdd.inference.wideband.grid import on_tones
 from unfolded_bdd.inference.wideband.layer_inputs import Observation
 from unfolded_bdd.inference.wideband.maps import BEAM, DELAY, largest_of_users, pooled, scaled
 from unfolded_bdd.inference.wideband.window import Likelihood, Window
+from unfolded_bdd.numerics.branches import in_graph
 from unfolded_bdd.numerics.trees import select
 
 _USEFUL = 1 / 8  # of the signal, that a prediction must explain; the filter then does as well
@@ -89,7 +90,8 @@ def take_over(
     Users share a likelihood, so all of a trial's are acquired together.
     """
     users, block, basis = link.layout.users, seen.block, seen.block.basis
-    rows = largest_of_users(wanted, users).flatten().nonzero()[:, 0]
+    rows = torch.arange(len(wanted), device=wanted.device)
+    rows = rows if in_graph() else rows[largest_of_users(wanted, users).flatten()]
     window, first = select((block.window, seen.first), rows)
     nulls = None if block.nulls is None else block.nulls[rows[::users] // users]
     found = acquire(layers, window, nulls, first, link)

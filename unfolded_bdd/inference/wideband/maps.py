@@ -12,6 +12,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from unfolded_bdd.numerics.branches import in_graph
+from unfolded_bdd.numerics.planes import real_dot
+
 DELAY, DOPPLER, COPY, BEAM = 1, 2, 3, 4
 _REACH = 4  # nepers, or 17 dB, by which a network may move a variance
 _FAINT = 0.003  # powers this far under the noise all look alike
@@ -20,9 +23,7 @@ LOG_SCALE = 0.25  # brings the logarithms of the usual powers to about [-1.5, 3]
 
 def pooled(values: Tensor) -> Tensor:
     """The map of squared magnitudes, as their mean over copies."""
-    pairs = torch.view_as_real(values)
-    real, imaginary = (pairs * pairs).sum(COPY, keepdim=True).unbind(-1)
-    return (real + imaginary).mul_(1 / values.shape[COPY])
+    return real_dot(values, values, (COPY,)).mul_(1 / values.shape[COPY])
 
 
 def to_rows(values: Tensor, users: int) -> Tensor:
@@ -54,6 +55,10 @@ def convolve(values: Tensor, kernel: Tensor) -> Tensor:
 
 def features(ratios: Sequence[Tensor]) -> Tensor:
     """Ratios of power to noise, which broadcast together, as logarithms [trial, feature, ...]."""
+    if in_graph():  # it fuses the steps, so each ratio can take them before it is broadcast
+        return torch.stack(
+            torch.broadcast_tensors(*(LOG_SCALE * (x + _FAINT).log() for x in ratios)), 1
+        )
     stacked = torch.stack(torch.broadcast_tensors(*ratios), 1)
     # log1p is faster than log.
     return stacked.mul_(1 / _FAINT).log1p_().add_(math.log(_FAINT)).mul_(LOG_SCALE)

@@ -13,9 +13,10 @@ from unfolded_bdd.inference.wideband.grid import DelayGrid
 from unfolded_bdd.inference.wideband.maps import COPY, pooled, scaled
 from unfolded_bdd.inference.wideband.space import Basis, BeamChange, Layout, Matrices
 from unfolded_bdd.inference.wideband.window import Window, empty_window
+from unfolded_bdd.numerics.branches import surely
 from unfolded_bdd.numerics.kronecker import times
 from unfolded_bdd.numerics.planes import abs2
-from unfolded_bdd.numerics.trees import choose
+from unfolded_bdd.numerics.trees import update
 
 # New beams cost most of a block's time, and they settle quickly. They are learned after these
 # numbers of observed blocks, and then at this interval.
@@ -44,7 +45,7 @@ class Averages(NamedTuple):
         power, missing = self.powers.lerp(abs2(cells), second), second == 0
         hidden = message.add(self.hidden, alpha=_HIDDEN_RECALL).tanh()
         backlog = torch.zeros_like(prior)
-        if missing.any():
+        if not surely(~missing):
             hidden = torch.where(missing[:, None], self.hidden, hidden)
             backlog = prior.minimum(power.mean(COPY, keepdim=True)).detach() * missing
         innovation = self.innovation.lerp(innovation, first)
@@ -121,10 +122,10 @@ def with_first_beams(memory: Memory, block: Window, layout: Layout) -> Memory:
     return memory._replace(beams=beams._replace(vectors=vectors))
 
 
-def is_due(blocks: Tensor, observed: Tensor) -> Tensor:
+def is_due(blocks: Tensor) -> Tensor:
     """Whether the beams and the delay window are learned anew, after `blocks` observed ones."""
-    early = torch.isin(blocks, blocks.new_tensor(_EARLY_UPDATES))
-    return observed & (blocks > 0) & (early | (blocks % _INTERVAL == 0))
+    early = (blocks[..., None] == blocks.new_tensor(_EARLY_UPDATES)).any(-1)
+    return (blocks > 0) & (early | (blocks % _INTERVAL == 0))
 
 
 def with_window_at(memory: Memory, first: Tensor, grid: DelayGrid) -> Memory:
@@ -154,7 +155,7 @@ def with_new_beams(memory: Memory, due: Tensor, layout: Layout) -> Memory:
             beams.samples,
         ),
     )
-    atoms, averages, beams = turned if due.all() else choose(due, turned, (atoms, averages, beams))
+    atoms, averages, beams = update(due, turned, (atoms, averages, beams))
     return memory._replace(atoms=atoms, averages=averages, beams=beams)
 
 

@@ -60,7 +60,7 @@ def white(gradient: Tensor, snr: Tensor, seen: Observation) -> tuple[Tensor, Ten
     snr = variance * precision / coverage  # on each tone
     found = (coverage * snr / (1 + snr)).sum(1, keepdim=True) / len(seen.band.grid.frequencies)
     correction = scaled(gradient, boost * variance / (1 + snr))
-    if not orthogonal.all():
+    if block.window.pilots.shape[-1] and block.layout.users == 1:
         uneven = _through_pilots(scaled(gradient, boost), variance[..., :1], precision, block)
         correction = torch.where(orthogonal, correction, uneven)
     return correction, (variance * (1 - found)).mean(BEAM, keepdim=True).detach()

@@ -10,6 +10,8 @@ so a path of one port looks like a path of the next. With both,
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from unfolded_bdd.inference.wideband.band import Band
 
@@ -58,18 +60,18 @@ def resolution_of(band: Band, present: np.ndarray, pilots: np.ndarray | None) ->
     return Resolution(1 / (paired if comb == 1 and paired > 4 else comb))
 
 
-def covered_tones(band: Band, present: np.ndarray, width: float) -> np.ndarray:
+def covered_tones(band: Band, present: Tensor, width: float) -> Tensor:
     """[row, subcarrier]: where the `present` subcarriers, of that shape, determine the channel.
 
     A channel in a window of this `width` is smooth over 1 / width spacings.
     """
     if width >= 1:
         return present
-    positions, present = band.positions[band.order], present[:, band.order]
-    below = np.maximum.accumulate(np.where(present, positions, -np.inf), 1)
-    above = np.minimum.accumulate(np.where(present, positions, np.inf)[:, ::-1], 1)[:, ::-1]
-    near = np.minimum(positions - below, above - positions) < 1 / width - _ALIKE
-    return np.asarray(near[:, band.order.argsort()])
+    ascending, reach = band.positions[band.order], 1 / width - _ALIKE
+    ends = ascending.searchsorted([band.positions - reach, band.positions + reach])
+    order, first, last = (torch.tensor(x, device=present.device) for x in (band.order, *ends))
+    counts = torch.nn.functional.pad(present[:, order].cumsum(1), (1, 0))
+    return counts[:, last] > counts[:, first]
 
 
 def _comb(positions: np.ndarray, tooth: int = 1) -> int:

@@ -15,8 +15,8 @@ from torch import Tensor
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.inference.wideband.maps import scaled, to_rows
 from unfolded_bdd.inference.wideband.space import Basis, Layout
-from unfolded_bdd.numerics.planes import abs2
-from unfolded_bdd.numerics.trees import surely
+from unfolded_bdd.numerics.branches import Work, needs, surely
+from unfolded_bdd.numerics.planes import abs2, real_dot
 
 
 class Window(NamedTuple):
@@ -92,10 +92,10 @@ def measure(
     """
     basis, gain = spectrum.basis, spectrum.rotation.shape[2] / spectrum.basis.shape[2]
     matched = scaled(layout.split(received[:, :, None]), weights[..., None])
-    if surely(orthogonal):
-        pilots = basis.new_zeros(len(received), 1, basis.shape[2], 0)
-    else:
+    if needs(Work.UNEVEN, ~orthogonal):
         pilots = basis * (~orthogonal).to(weights.dtype) * gain**-0.5
+    else:
+        pilots = basis.new_zeros(len(received), 1, basis.shape[2], 0)
     even = orthogonal.to(weights.dtype)
     return Window(matched, (weights * gain)[..., None], even[..., None], pilots[:, :, None])
 
@@ -149,7 +149,7 @@ class Likelihood:
             matched = layout.split(self._whitened(layout.join(matched)))
             jammed = to_rows(nulls.flatten(1).any(1), layout.users)
             self._separate = self._separate & ~jammed.view(-1, 1, 1, 1, 1)
-        self.matched, self._all_separate = basis.to_beams(matched), bool(self._separate.all())
+        self.matched, self._all_separate = basis.to_beams(matched), surely(self._separate)
 
     def curvature(self, channel: Tensor) -> Tensor:
         """R^-1 H P P^H."""
@@ -193,8 +193,7 @@ class Likelihood:
 
     def dot(self, first: Tensor, second: Tensor) -> Tensor:
         """The real inner product: one per beam where beams do not interact, else one per trial."""
-        products = torch.view_as_real(first) * torch.view_as_real(second)
-        per_beam = products.sum((1, 2, 3), keepdim=True).sum(-1)
+        per_beam = real_dot(first, second, (1, 2, 3))
         if (users := self.layout.users) > 1:
             together = per_beam.view(-1, users * per_beam.shape[-1]).sum(1)
             return to_rows(together, users).view(-1, 1, 1, 1, 1)

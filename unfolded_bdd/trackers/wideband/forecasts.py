@@ -14,6 +14,7 @@ from unfolded_bdd.inference.wideband.grid import DelayGrid, on_tones
 from unfolded_bdd.inference.wideband.maps import scaled
 from unfolded_bdd.inference.wideband.space import Layout
 from unfolded_bdd.inference.wideband.window import Window
+from unfolded_bdd.numerics.branches import surely
 from unfolded_bdd.numerics.trees import select, update
 
 # A wide band is remembered on fewer subcarriers: this many times those that its delay window needs,
@@ -53,9 +54,10 @@ def with_block(
     """
     tones = remembered_tones(link.grid)
     estimated = (block.precision == 0).any(1, keepdim=True) | (block.orthogonal == 0)
-    estimated = estimated | (link.layout.users > 1 or link.tones is not None or tones is not None)
+    whole_band = link.layout.users == 1 and link.tones is None and tones is None
+    estimated = estimated | (not whole_band)
     values, noise = on_tones(filtered.channel.detach(), tones), filtered.variance
-    if not estimated.all():
+    if whole_band and not surely(estimated):
         own = 1 / torch.where(block.precision > 0, block.precision, 1)
         as_measured = scaled(block.matched, own), own.mean(1, keepdim=True)
         values, noise = update(~estimated, as_measured, (values, noise))

@@ -16,6 +16,7 @@ from unfolded_bdd.inference.forecast.past import Past
 from unfolded_bdd.inference.wideband.maps import to_rows
 from unfolded_bdd.inference.wideband.memory import Memory
 from unfolded_bdd.inference.wideband.resolution import Resolution
+from unfolded_bdd.numerics.branches import needs_host, surely
 from unfolded_bdd.numerics.trees import choose, select
 from unfolded_bdd.trackers.wideband.forecasts import Fitted
 
@@ -43,7 +44,8 @@ def regroup(
 
     A trial begins with its first observed block, and again if its window no longer serves.
     """
-    fresh = ((block.level.blocks == 0) & block.observed).flatten().tolist()
+    unseen = ((block.level.blocks == 0) & block.observed).flatten()
+    fresh = unseen.tolist() if needs_host(unseen) else [False] * len(unseen)
     ready, beginning = [], defaultdict(list)
     if not groups:
         for trial, own in enumerate(wanted):
@@ -61,8 +63,9 @@ def regroup(
                 kept_on = restarted(kept_on, flags, first)
             ready.append(kept_on)
     for own, trials in beginning.items():
+        needs_host()
         kept = _sounded(block, trials).to(block.unit.dtype)
-        kept[0] += not kept.any()
+        kept[0] += ~kept.any()
         memory = begin(tuple(trials), own, kept)
         blocks = torch.zeros_like(memory.conditions.gap)
         ready.append(Group(tuple(trials), own, blocks, kept.expand(len(blocks), -1), memory))
@@ -97,11 +100,11 @@ def _only(group: Group, trials: list[int]) -> Group:
 
 def _with_tones(group: Group, block: Block) -> Group:
     """With room for the subcarriers that the `block` is the first to sound."""
-    if group.kept.all():
+    if surely(group.kept):
         return group
     before = group.kept[0] > 0
     now = before | _sounded(block, list(group.trials))
-    if torch.equal(now, before):
+    if not needs_host(now & ~before):
         return group
     window = group.filter.window.among(before[now].nonzero()[:, 0], int(now.sum()))
     kept = now.to(group.kept.dtype).expand_as(group.kept)

@@ -1,5 +1,7 @@
 """From the pipeline's block to what the filter takes, with a row per user."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,7 +9,7 @@ from torch import Tensor
 from unfolded_bdd.errors import require
 from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
-from unfolded_bdd.inference.wideband.band import band_of
+from unfolded_bdd.inference.wideband.band import Band, band_of
 from unfolded_bdd.inference.wideband.conditions import Link, Sounding
 from unfolded_bdd.inference.wideband.dictionary import OVERSAMPLING
 from unfolded_bdd.inference.wideband.grid import delay_grid, on_tones
@@ -16,24 +18,29 @@ from unfolded_bdd.inference.wideband.memory import Memory
 from unfolded_bdd.inference.wideband.placement import Range
 from unfolded_bdd.inference.wideband.resolution import Resolution, covered_tones, resolution_of
 from unfolded_bdd.inference.wideband.window import Window, measure, measure_users
-from unfolded_bdd.numerics.trees import surely
+from unfolded_bdd.numerics.branches import needs_host, on_host, surely
 from unfolded_bdd.trackers.wideband.options import WidebandOptions
 
 MAX_ATOMS = 2**27  # per trial: 1 GiB in single precision, of which a block needs about ten
 _FAINTEST_USER = 1e-4  # of the mean power; it makes the users equal before their first block
 
 
-def resolutions(block: Block) -> list[Resolution]:
+def resolutions(block: Block) -> tuple[Resolution, ...]:
     """What each trial's pilots resolve."""
-    trials, pilots = len(block.present), block.pilots.matrix
-    plain = pilots.shape[1] == 1 or surely(block.orthogonal | ~block.observed)
-    if plain and surely(block.present):
-        return [Resolution(1.0)] * trials
-    band, present = band_of(block.subcarriers), block.present.flatten(1).numpy(force=True)
-    if plain:
-        return [resolution_of(band, own, None) for own in present]
-    sent = np.broadcast_to(pilots.numpy(force=True), (trials, *pilots.shape[1:]))
-    return [resolution_of(band, *own) for own in zip(present, sent, strict=True)]
+    even = block.orthogonal | ~block.observed
+    find = partial(_resolutions, band_of(block.subcarriers))
+    return on_host(find, block.present, even, block.pilots.matrix)
+
+
+def _resolutions(
+    band: Band, sounded: Tensor, even: Tensor, pilots: Tensor
+) -> tuple[Resolution, ...]:
+    present = sounded.numpy(force=True)[..., 0, 0]
+    if pilots.shape[1] == 1 or even.all():
+        whole = Resolution(1.0)
+        return tuple(whole if own.all() else resolution_of(band, own, None) for own in present)
+    sent = np.broadcast_to(pilots.numpy(force=True), (len(present), *pilots.shape[1:]))
+    return tuple(resolution_of(band, *own) for own in zip(present, sent, strict=True))
 
 
 def link_of(block: Block, options: WidebandOptions, tracked: Resolution, kept: Tensor) -> Link:
@@ -48,11 +55,18 @@ def link_of(block: Block, options: WidebandOptions, tracked: Resolution, kept: T
         f"limit of {MAX_ATOMS:,}; give delay_range, or split the band",
     )
     allowed = Range.of(options.delay_range, band_of(block.subcarriers))
-    tones, level = None if kept.all() else kept.nonzero()[:, 0], to_rows(power[..., None], users)
+    level = to_rows(power[..., None], users)
+    listed = on_host(_kept_tones, kept)
+    tones = None if listed is None else torch.tensor(listed, device=kept.device)
     interval = None if block.interval is None else to_rows(block.interval, users).view(level.shape)
     blocks = torch.zeros_like(level)
     fine = delay_grid(block.subcarriers, tracked.width, power.dtype, power.device, OVERSAMPLING)
     return Link(grid, fine, allowed, tones, layout, blocks, level, block.known_noise, interval)
+
+
+def _kept_tones(kept: Tensor) -> tuple[int, ...] | None:
+    flags = kept.numpy(force=True)
+    return None if flags.all() else tuple(flags.nonzero()[0].tolist())
 
 
 def continued(link: Link, memory: Memory, blocks: Tensor) -> Link:
@@ -85,17 +99,13 @@ def sounding_of(block: Block, found: list[Resolution], tracked: Resolution) -> S
     covered = present
     if not surely(present):
         band, width = band_of(block.subcarriers), tracked.width or 1.0
-        near = covered_tones(band, present.flatten(1).numpy(force=True), width)
-        covered = torch.from_numpy(near).to(present.device).view(present.shape)
+        covered = covered_tones(band, present.flatten(1), width).view(present.shape)
     share = covered.sum(1, keepdim=True, dtype=block.unit.dtype) / covered.shape[1]
 
     # A whole block sets all ports apart, and all paths in the window.
-    pairs = zip(found, block.orthogonal.flatten().tolist(), strict=True)
-    rows = [
-        (own.width, own.width >= tracked.width and (orthogonal or 1 < users == own.users))
-        for own, orthogonal in pairs
-    ]
-    resolved, apart = to_rows(share.new_tensor(rows), users).T[..., None, None, None, None]
+    rows = [(own.width, own.width >= tracked.width, 1 < users == own.users) for own in found]
+    resolved, wide, shifted = to_rows(share.new_tensor(rows), users).T[..., None, None, None, None]
+    apart = wide * shifted.maximum(to_rows(block.orthogonal, users)[..., None])
     return Sounding(resolved, covered, share, share > 0, (share > 0) & (apart * share < 1))
 
 
@@ -104,6 +114,7 @@ def nulls_of(block: Block) -> Tensor | None:
     nulls = None if block.interference is None else block.interference.active_nulls()
     if block.absent is None:
         return nulls
+    needs_host()  # the number of nulls depends on the data
     absent = (block.absent | ~block.present).all(1) & block.observed[:, 0]  # [trial, rx, 1]
     own = torch.diag_embed(absent[..., 0].to(block.received.dtype))[..., absent.any(0)[:, 0]]
     return own if nulls is None else torch.cat([nulls * ~absent, own], 2)

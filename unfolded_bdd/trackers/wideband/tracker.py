@@ -27,8 +27,8 @@ from unfolded_bdd.inference.wideband.memory import Memory
 from unfolded_bdd.inference.wideband.placement import Range
 from unfolded_bdd.inference.wideband.resolution import Resolution
 from unfolded_bdd.inference.wideband.window import Window
+from unfolded_bdd.numerics.branches import Work, needs_host
 from unfolded_bdd.numerics.running import count_up
-from unfolded_bdd.numerics.trees import surely
 from unfolded_bdd.trackers.wideband import forecasts
 from unfolded_bdd.trackers.wideband.groups import Group, in_order, of_trials, regroup, restarted
 from unfolded_bdd.trackers.wideband.link import (
@@ -65,6 +65,7 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
     """Runs each group's filter, and the forecaster for missing blocks."""
 
     corrects_noise = holds = whitens = timed = True
+    usual_work = Work.NONE
 
     def __init__(self, options: WidebandOptions) -> None:
         super().__init__(options)
@@ -80,6 +81,10 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
     def for_first_noise(self) -> "Wideband":
         """The filter alone assesses the noise."""
         return self._with(acquisition_layers=0)
+
+    def without_forecaster(self) -> "Wideband":
+        """The atoms alone predict through a gap."""
+        return self._with(history=0)
 
     def _with(self, **options: Any) -> "Wideband":
         other = copy.copy(self)
@@ -116,15 +121,26 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         """`regroup` begins the filter of any trial that has observed nothing."""
         return memory
 
-    def predict_block(self, block: Block, memory: WidebandMemory) -> Prediction:
-        found = resolutions(block)
+    def begun(self, block: Block, memory: WidebandMemory, sounded: Tensor) -> WidebandMemory:
+        """With the filters begun on this first block, and room for the `sounded` subcarriers."""
+        groups = self._regroup(block, memory, resolutions(block))
+        roomy = (own._replace(kept=sounded.to(own.kept).expand_as(own.kept)) for own in groups)
+        return memory._replace(groups=tuple(roomy))
+
+    def _regroup(
+        self, block: Block, memory: WidebandMemory, found: Sequence[Resolution]
+    ) -> list[Group]:
         widest = Range.of(self.options.delay_range, band_of(block.subcarriers)).width()
         wanted = [own._replace(width=min(own.width, widest)) for own in found]
 
         def begin(trials: tuple[int, ...], tracked: Resolution, kept: Tensor) -> Memory:
             return self._begin(of_trials(block, trials), [found[t] for t in trials], tracked, kept)
 
-        groups, predicted, parts = regroup(memory.groups, block, wanted, begin), [], []
+        return regroup(memory.groups, block, wanted, begin)
+
+    def predict_block(self, block: Block, memory: WidebandMemory) -> Prediction:
+        found, predicted, parts = resolutions(block), [], []
+        groups = self._regroup(block, memory, found)
         for group in groups:
             own, users = of_trials(block, group.trials), group.resolution.users
             predicted.append(self._predict(own, group, [found[trial] for trial in group.trials]))
@@ -166,7 +182,7 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         """One group's new memory, and its part of the `Update`."""
         window, users = measured(block, predicted.link), predicted.link.layout.users
         filtered = self._filter(block, window, predicted)
-        if (lost := per_user(filtered.lost, users).all(3).flatten()).any():
+        if needs_host(lost := per_user(filtered.lost, users).all(3).flatten()):
             group, found = predicted.group, predicted.found
             first = self._begin(block, found, group.resolution, group.kept[0])
             predicted = self._predict(block, restarted(group, lost.tolist(), first), found)
@@ -174,10 +190,10 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         group, link, sounding, *_ = predicted
         observed = sounding.observed
         past, fitted = group.past, None
-        if self.forecaster is not None:
+        if self.forecaster is not None and self.options.history:
             elapsed, places = group.filter.conditions.gap + link.elapsed(), self.options.history
             past = forecasts.with_block(past, places, window, link, filtered, elapsed)
-            if not (self.training or surely(observed)):  # the atoms must learn to cross a gap too
+            if not self.training and needs_host(~observed):  # the atoms must learn to cross a gap
                 filtered, fitted = forecasts.with_forecast(
                     self.forecaster, past, group.fitted, ~observed, link, filtered
                 )
