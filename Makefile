@@ -28,8 +28,10 @@ quick: .venv/installed-dev
 	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist worksteal -q $(QUICK:%=tests/test_%.py) $(ARGS)
 
 bench: .venv/installed
-	$(ONE_THREAD) $(BIN)/python -m benchmarks.speed
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.build
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.realtime
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.exported
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.speed
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.scaling
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.wideband
 

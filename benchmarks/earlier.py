@@ -1,32 +1,53 @@
-"""Run a measurement with the code of an earlier release, for a ratio within one run."""
+"""Time streams with the code of an earlier release, for a ratio within one run."""
 
 import io
+import json
 import shutil
 import subprocess
 import sys
 import tarfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
+
+from benchmarks.measure import seconds_of
+from benchmarks.streams import STREAMS
 
 EARLIER = "cfec061"  # the last release without a delay window
 _HERE = Path(__file__).resolve().parent
 
-
-def in_new_process(module: str, function: str, folder: Path = _HERE.parent) -> float:
-    """The number that a benchmark's `function` returns with the code in `folder`."""
-    code = f"from {module} import {function}; print({function}())"
-    return float(subprocess.check_output([sys.executable, "-c", code], cwd=folder, text=True))
+Timer = Callable[[str, int], list[float]]  # the seconds of so many next blocks of a stream
 
 
-def in_earlier_release(module: str, function: str) -> float | None:
-    """The number that a benchmark's `function` returns there; None without the git history."""
-    if shutil.which("git") is None:
-        return None
+@contextmanager
+def earlier_release() -> Iterator[Timer]:
+    """Its process waits between turns. Without the git history, all its times are NaN."""
     command = "git", "archive", EARLIER, "unfolded_bdd", "checkpoints"
-    archive = subprocess.run(command, cwd=_HERE.parent, capture_output=True, check=False)
-    if archive.returncode:
-        return None
+    archive = shutil.which("git") and subprocess.run(command, cwd=_HERE.parent, capture_output=True)
+    if not archive or archive.returncode:
+        yield lambda _, blocks: [float("nan")] * blocks
+        return
     with TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder)
         shutil.copytree(_HERE, Path(folder, _HERE.name))
-        return in_new_process(module, function, Path(folder))
+        program, pipe = [sys.executable, "-m", "benchmarks.earlier"], subprocess.PIPE
+        with subprocess.Popen(program, cwd=folder, stdin=pipe, stdout=pipe, text=True) as process:
+
+            def timer(name: str, blocks: int) -> list[float]:
+                assert process.stdout is not None
+                print(json.dumps([name, blocks]), file=process.stdin, flush=True)
+                return list(json.loads(process.stdout.readline()))
+
+            yield timer
+
+
+def _serve() -> None:
+    stream = cache(lambda name: STREAMS[name]())
+    for name, blocks in map(json.loads, sys.stdin):
+        print(json.dumps(seconds_of(stream(name), blocks)), flush=True)
+
+
+if __name__ == "__main__":
+    _serve()

@@ -6,6 +6,7 @@ import gc
 import re
 import time
 from collections.abc import Callable, Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,11 @@ def timed(stream: Iterator[Any]) -> tuple[list[float], list[Any]]:
         items.append(item)
         start = time.perf_counter()
     return seconds, items
+
+
+def seconds_of(stream: Iterator[Any], blocks: int) -> list[float]:
+    """`timed`, for so many of its next items, which are not kept."""
+    return timed(None for _ in islice(stream, blocks))[0]
 
 
 def with_peak_memory(work: Callable[[], Any]) -> tuple[Any, float]:

@@ -1,4 +1,4 @@
-"""`make bench`, second part: how time and memory grow with the size of the problem."""
+"""`make bench`: how time and memory grow with the size of the problem."""
 
 import time
 from functools import partial

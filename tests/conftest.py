@@ -1,4 +1,5 @@
 import importlib
+import os
 import sys
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 import torch
 
 torch.set_num_threads(1)
+os.environ["AOT_INDUCTOR_COMPILE_WRAPPER_OPT_LEVEL"] = "O0"  # a fifth less time for each build
 
 
 @pytest.fixture

@@ -1,21 +1,19 @@
-"""Compiled and exported trackers against eager ones."""
+"""Compiled trackers against eager ones."""
 
 import copy
 import logging
 import pickle
-import subprocess
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
-from support import SMALL, relative, simulate, track
+from support import SMALL, multipath, noisy, relative, simulate, track
 
-from benchmarks.exported import build_receiver, write_recording
 from unfolded_bdd import load_tracker
 from unfolded_bdd.evaluation.metrics import block_errors
-from unfolded_bdd.io import exports
+from unfolded_bdd.numerics.branches import Work
 from unfolded_bdd.trackers import compiled, graphs, package_cache
 
 SIZE = {"rx": 2, "tx": 32, "pilots": 20}
@@ -49,7 +47,7 @@ def test_compiled_equals_eager_does_not_drift_and_is_cached(monkeypatch):
     ):
         assert torch.equal(track(other, batch).channel, expected)
         assert other.compiled.graphs
-    assert len(built) == 1
+    assert len(built) == 2  # for fresh pilots, and for fixed ones
 
     # Other weights are another graph, and the original keeps its own.
     monkeypatch.setattr(compiled, "build_package", fail)
@@ -60,33 +58,32 @@ def test_compiled_equals_eager_does_not_drift_and_is_cached(monkeypatch):
     assert torch.equal(track(fast, batch).channel, expected)
 
 
+def test_the_traced_graph_of_wideband_equals_eager(monkeypatch, rng):
+    """With the past of its forecaster, which no export has, on a comb."""
+
+    def load(build):
+        graph = graphs.real_program(*build.args).module()
+        return lambda flat: list(graph(*flat))
+
+    monkeypatch.setattr(compiled, "cached_package", lambda _, build: build)
+    monkeypatch.setattr(compiled, "load_package", load)
+    band, state = np.arange(16), None
+    Y, noise_var = noisy(rng, multipath(rng, band, (2,), (1,), 14), 10)
+    fast, eager = (load_tracker("wideband", compile=flag) for flag in (True, False))
+    for t in range(14):
+        block = {"noise_var": noise_var, "missing": band % 2 == 1, "subcarriers": band}
+        expected, _ = eager.step(Y[0, t], None, state, **block)
+        estimate, state = (eager if t < 10 else fast).step(Y[0, t], None, state, **block)
+        assert relative(estimate.channel, expected.channel) < 1e-4
+    assert fast.compiled.graphs
+
+
 def fail(*_):
     raise RuntimeError("C++ compile error")
 
 
-def test_the_real_graph_of_adaptive_equals_eager():
-    batch = simulate(
-        1, phase_jitter_deg=180, pattern="switching", alpha=0.999, rx=2, tx=8, pilots=4, blocks=24
-    )
-    tracker, missing = load_tracker("adaptive"), torch.arange(24) == 20
-    P = batch.P * ~missing[:, None, None]
-    blocks = [(batch.Y[:, t], P[:, t], batch.noise_var[:, 0].float()) for t in range(24)]
-    carried = exports._start(tracker, *blocks[0])
-    graph = graphs.real_program(tracker, exports._step, (*blocks[0], carried)).module()
-    state, channels = graphs.flatten(carried), []
-    for block in blocks:
-        channel, _, *state = graph(*graphs.flatten(block), *state)
-        channels.append(torch.view_as_complex(channel))
-    state, expected = carried, []
-    for block in blocks:
-        channel, _, state = exports._step(tracker, *block, state)
-        expected.append(channel)
-    assert relative(torch.stack(channels), torch.stack(expected)) < 1e-3
-    assert relative(torch.stack(channels[:3], 1), track(tracker, batch).channel[:, :3]) < 1e-3
-
-
 @pytest.mark.parametrize(
-    ("method", "cause"), [("unfolded", "no C.. compiler"), ("wideband", "only adaptive")]
+    ("method", "cause"), [("unfolded", "no C.. compiler"), ("sbl", "only wideband, adaptive")]
 )
 def test_without_a_graph_it_warns_once_and_runs_eagerly(method, cause, monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
@@ -127,41 +124,9 @@ def test_a_build_leaves_other_threads_their_warnings_and_logs(monkeypatch, tmp_p
     for logger in loggers:
         monkeypatch.setattr(logger, "handlers", [handler])
     with pytest.warns(UserWarning, match="from another thread"):
-        graphs.build_package(None, None, (), tmp_path / "unused.pt2")
+        graphs.build_package(None, None, (), Work.NONE, tmp_path / "unused.pt2")
     loggers[1].warning("afterwards")
     assert heard == ["from another thread", "from another thread", "afterwards"]
-
-
-def test_the_cpp_example_equals_python(command, tmp_path):
-    batch = simulate(2, blocks=30, **SIZE)
-    sizes = (f"{name}={size}" for name, size in SIZE.items())
-    command("export", "output=tracker.pt2", "options.layers=1", "trials=2", *sizes)
-    write_recording(batch, tmp_path / "in.bin")
-    receiver = build_receiver(tmp_path / "build")
-    subprocess.run([receiver, "tracker.pt2", "in.bin", "out.bin"], check=True)
-    found = np.fromfile("out.bin", np.complex64).reshape(30, 2, 2, 32).swapaxes(0, 1)
-    assert relative(found, track(load_tracker("unfolded", layers=1), batch).channel) < 1e-4
-    wrong = subprocess.run(
-        [receiver, "tracker.pt2", "out.bin", "x"], capture_output=True, text=True
-    )
-    assert (wrong.returncode, wrong.stderr) == (2, "receiver: the recording is not whole blocks\n")
-
-
-@pytest.mark.parametrize(
-    ("argument", "cause"),
-    [
-        ("method=wideband", "cannot export"),
-        ("rx=0", "rx must"),
-        ("output=a.bin", ".pt2"),
-        ("rx=4", "compiling failed"),
-    ],
-)
-def test_a_bad_export_is_refused_and_writes_nothing(
-    argument, cause, refusal, monkeypatch, tmp_path
-):
-    monkeypatch.setattr(exports, "build_package", fail)
-    assert cause in refusal("export", "output=tracker.pt2", argument)
-    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("method", ["unfolded", "adaptive", "wideband"])

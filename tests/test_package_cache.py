@@ -8,7 +8,7 @@ import zipfile
 import pytest
 import torch
 
-from unfolded_bdd.trackers.package_cache import cached_package
+from unfolded_bdd.trackers.package_cache import _folder, cached_package
 
 # Each process waits in the middle of its build until the other is there too.
 FILLER = """
@@ -82,3 +82,13 @@ def test_two_processes_fill_one_key(folder, tmp_path):
             filler.kill()
     (name,) = os.listdir(folder)
     assert zipfile.is_zipfile(folder / name)
+
+
+def test_the_folder_stays_when_inductor_sets_its_own_variable(monkeypatch):
+    from torch._inductor.runtime.cache_dir_utils import cache_dir
+
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", "")  # so that its value is undone afterwards
+    monkeypatch.delenv("TORCHINDUCTOR_CACHE_DIR")
+    before = _folder()
+    assert cache_dir() == os.environ["TORCHINDUCTOR_CACHE_DIR"]
+    assert _folder() == before

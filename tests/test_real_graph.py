@@ -90,7 +90,8 @@ CASES = [
     (aten.index_copy.default, x, 1, PLACES, y[:, :2]),
     (aten.index_copy_.default, x.clone(), 1, PLACES, y[:, :2]),
     (aten.scatter_add_.default, x.clone(), 2, real.argsort(2) // 2, y),
-    (aten.matmul.default, normal(2, 40, 30), normal(30, 20)),  # these four go to BLAS
+    (aten.matmul.default, normal(2, 40, 30), normal(30, 20)),  # these go to a library
+    (aten.matmul.default, normal(2, 4, 900), normal(2, 900, 3)),
     (aten.matmul.default, normal(20, 30), normal(2, 30, 40)),
     (aten.matmul.default, normal(40, 30).real, normal(2, 30, 40).real),
     (aten.matmul.default, real, real[0, 0]),

@@ -84,10 +84,12 @@ class Stream:
         """That of each package for a step. The last holds all."""
         for name in kinds:
             require_choice("kinds", name, tuple(KINDS))
+        if not self.has_kinds:
+            return [self.tracker.usual_work]
         always, (_, _, tx, pilots, *_) = Work.REFIT, self.sizes
         if pilots is not None:
             always |= Work.UNEVEN | (Work.PARTIAL if pilots < tx else Work.NONE)
-        wanted = [work for name, work in KINDS.items() if name in kinds and self.has_kinds]
+        wanted = [work for name, work in KINDS.items() if name in kinds]
         return list(dict.fromkeys(work | always for work in (*wanted, _EVERYTHING)))
 
     def example(self) -> tuple[Tensor, Tensor | None, Tensor]:

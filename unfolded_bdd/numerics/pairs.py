@@ -121,9 +121,15 @@ def matrix_product(first: Any, second: Any) -> Any:
     if 4 * _products(a, c) <= _FEW_PRODUCTS:
         a, b, c, d = (stored(x).unsqueeze(axis) for x, axis in ((a, -1), (b, -1), (c, -3), (d, -3)))
         return Pair((a * c - b * d).sum(-2), (a * d + b * c).sum(-2))
-    if c.numel() <= a.numel():  # the smaller factor is written out twice
+    # The smallest of the three matrices is written out twice. The first is often used again.
+    size = a.shape[:-1].numel() * c.shape[-1]
+    if a.numel() <= 2 * min(c.numel(), size):
+        return Pair(*(first.from_the_left @ torch.cat([c, d], -2)).chunk(2, -2))
+    if c.numel() <= size:
         return Pair(*(torch.cat([a, b], -1) @ second.from_the_right).chunk(2, -1))
-    return Pair(*(first.from_the_left @ torch.cat([c, d], -2)).chunk(2, -2))
+    upper, lower = (torch.cat([a, b], -2) @ torch.cat([c, d], -1)).chunk(2, -2)
+    (ac, ad), (bc, bd) = upper.chunk(2, -1), lower.chunk(2, -1)
+    return Pair(ac - bd, ad + bc)
 
 
 def _products(first: Tensor, second: Tensor) -> int:

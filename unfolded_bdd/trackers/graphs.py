@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import shutil
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -31,6 +32,7 @@ _SETTINGS = {
     "size_asserts": False,
     "aot_inductor.enable_line_tables": False,
 }
+_DEEPEST = 20_000  # calls: Inductor recurses along a graph, and acquisition makes a long one
 _USUAL_WARNINGS = (
     "Torchinductor does not support code generation for complex operators",
     "`torch._prims_common.check` is deprecated",
@@ -109,11 +111,15 @@ def build_package(
     """Write the `real_program`, with the weights as constants, to a .pt2 file."""
     import torch._inductor  # slow to import
 
+    settings = {"aot_inductor.metadata": metadata or {}, **_TRUSTING, **_SETTINGS}
+    if Work.ACQUISITION in kind:  # optimising its many calls takes minutes, and gains nothing
+        settings["aot_inductor.compile_wrapper_opt_level"] = "O0"
+    sys.setrecursionlimit(max(sys.getrecursionlimit(), _DEEPEST))
     with torch.no_grad(), _quiet():
         torch._inductor.aoti_compile_and_package(
             real_program(tracker, function, example, kind),
             package_path=str(path),
-            inductor_configs={"aot_inductor.metadata": metadata or {}, **_TRUSTING, **_SETTINGS},
+            inductor_configs=settings,
         )
 
 

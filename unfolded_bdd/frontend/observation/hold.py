@@ -72,7 +72,8 @@ def update_held(
     blocks that are `due`.
     """
     useful = cycling | (old.weight > 0)
-    if not needs(Work.SEARCH, wanted := due | useful, then=useful):
+    wanted = due | (useful & block.observed.any(1, keepdim=True))
+    if not needs(Work.SEARCH, wanted, then=useful):
         return old
     return update(
         wanted,

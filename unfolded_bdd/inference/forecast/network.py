@@ -121,7 +121,9 @@ class SpectrumNetwork(nn.Module):
 
 
 def _with_neighbours(hidden: Tensor, step: int) -> Tensor:
-    sides = (hidden.roll(n, 2) + hidden.roll(-n, 2) for n in (step, 2 * step))
+    ring = torch.cat([hidden[:, :, -2 * step :], hidden, hidden[:, :, : 2 * step]], 2)
+    shifted = [ring.narrow(2, n * step, hidden.shape[2]) for n in range(5)]
+    sides = shifted[1] + shifted[3], shifted[0] + shifted[4]
     return torch.cat([hidden, *sides], 3)
 
 

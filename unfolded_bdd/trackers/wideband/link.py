@@ -112,9 +112,8 @@ def sounding_of(block: Block, found: list[Resolution], tracked: Resolution) -> S
 def nulls_of(block: Block) -> Tensor | None:
     """The `Likelihood.nulls`: interferers, and antennas that the whole block lacks."""
     nulls = None if block.interference is None else block.interference.active_nulls()
-    if block.absent is None:
+    if block.absent is None or not needs_host(block.absent):  # their number decides a shape
         return nulls
-    needs_host()  # the number of nulls depends on the data
     absent = (block.absent | ~block.present).all(1) & block.observed[:, 0]  # [trial, rx, 1]
     own = torch.diag_embed(absent[..., 0].to(block.received.dtype))[..., absent.any(0)[:, 0]]
     return own if nulls is None else torch.cat([nulls * ~absent, own], 2)

@@ -1,0 +1,102 @@
+"""`make bench`: compiled trackers, beside the eager ones of two releases, a floor and Sionna."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from benchmarks.earlier import EARLIER, earlier_release
+from benchmarks.measure import seconds_of
+from benchmarks.streams import BASE_STATION, START, STREAMS, TURN
+from unfolded_bdd.data.dataset import ChannelBatches
+from unfolded_bdd.data.settings import DataSettings
+
+ROWS = [name for name in STREAMS if name != "predict"]
+_TURNS, _COMPILED_TURN = 7, 3 * TURN  # 7 turns meet each phase of the search's schedule
+BLOCKS = _TURNS * _COMPILED_TURN
+_PERIOD_MS = 20  # between two soundings of a user
+_LINEAR_ALGEBRA = "matmul", "mm", "bmm", "addmm", "baddbmm", "linear", "linalg_eigh"
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.calls: list[tuple[Any, Any, Any]] = []
+
+    def __torch_dispatch__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if function.__name__.partition(".")[0] in _LINEAR_ALGEBRA:
+            self.calls.append((function, args, kwargs))
+        return function(*args, **kwargs)
+
+
+def floor(stream: Iterator[Any]) -> Iterator[None]:
+    """Endless repeats of only the matrix products and eigendecompositions of its next block."""
+    with _Recorder() as recorder:
+        next(stream)
+    while True:
+        with torch.inference_mode():
+            for function, args, kwargs in recorder.calls:
+                function(*args, **kwargs)
+        yield None
+
+
+def sionna_seconds() -> float:
+    """Per block of its LMMSE estimator at the wideband setting, in the fastest order."""
+    from unfolded_bdd.evaluation.baselines.sionna_lmmse import ORDERS, SionnaLmmse
+
+    arrays: dict[str, Any] = {"rx_array": [2, 8, 4], "tx_array": [2], "link": "uplink"}
+    settings = DataSettings(
+        source="uma", blocks=12, pilots=None, snr_db=0, subcarriers=48, **arrays
+    )
+    batches = ChannelBatches(settings, 7, "test", 1, 1)
+    batch, first = batches[0], 9
+    orders = (order for order in ORDERS if "s" in order)  # the others ignore the array
+    runs = (SionnaLmmse(order=order).run(batches, batch, first) for order in orders)
+    return min(run.seconds_per_block for run in runs)
+
+
+def main() -> None:
+    """Print the times of streams that take turns, and their ratios."""
+    torch.set_num_threads(1)
+    table = {}
+    with earlier_release() as earlier:
+        for name in ROWS:
+            eager, fast = STREAMS[name](), STREAMS[name](compile=True)
+            earlier(name, START), seconds_of(eager, START + 2), seconds_of(fast, START)
+            products, seconds = floor(eager), defaultdict[str, list[float]](list)
+            next(products)
+            for _ in range(_TURNS):
+                seconds[EARLIER] += earlier(name, TURN)
+                seconds["eager"] += seconds_of(eager, TURN)
+                seconds["compiled"] += seconds_of(fast, _COMPILED_TURN)
+                seconds["floor"] += seconds_of(products, TURN)
+            row = {column: 1e3 * np.mean(own) for column, own in seconds.items()}
+            row["median"], row["p99"] = 1e3 * np.percentile(seconds["compiled"], [50, 99])
+            row |= {f"{x} / compiled": row[x] / row["compiled"] for x in (EARLIER, "eager")}
+            table[name] = row | {"compiled / floor": row["compiled"] / row["floor"]}
+        print("\nMean ms per block, and the compiled one's median and 99th percentile")
+        print(pd.DataFrame(table).T.to_string(float_format="%.2f"))
+        users = _PERIOD_MS / table[BASE_STATION]["compiled"]
+        print(f"{BASE_STATION}: one core keeps up with {users:.2f} users at {_PERIOD_MS} ms")
+
+        forecasts, blocks = STREAMS["predict"](), STREAMS["wideband"]()
+        earlier("predict", 1), next(forecasts), seconds_of(blocks, START)
+        turns = []
+        for _ in range(_TURNS):
+            own = earlier("predict", 4), seconds_of(forecasts, 4), seconds_of(blocks, TURN)
+            turns.append([np.mean(x) for x in own])
+        before, now, block = 1e3 * np.mean(turns, 0)
+        print(f"predict(state, 4): {now:.0f} ms, or {now / block:.1f} eager blocks;", end=" ")
+        print(f"{before:.0f} ms at {EARLIER}", flush=True)
+    if find_spec("sionna"):
+        print(f"Sionna's LMMSE estimator: {1e3 * sionna_seconds():.0f} ms per block")
+
+
+if __name__ == "__main__":
+    main()
