@@ -12,7 +12,8 @@ from benchmarks.reference import Belief
 from unfolded_bdd.data.dataset import ChannelBatches
 from unfolded_bdd.data.settings import DataSettings
 from unfolded_bdd.evaluation.metrics import mean_db, tnrmse
-from unfolded_bdd.inference.bdd.mixture import BddParameters, Gaussian, Mixture
+from unfolded_bdd.inference.bdd.mixture import BddParameters, Mixture
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.planes import to_planes
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -7,7 +7,7 @@ from support import error_db, normal, planes, relative, scalar, simulate, track
 
 from unfolded_bdd import load_tracker
 from unfolded_bdd.inference.bdd import lmmse
-from unfolded_bdd.inference.bdd.mixture import Gaussian
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.planes import to_complex
 
 

@@ -10,8 +10,8 @@ from unfolded_bdd import load_tracker
 from unfolded_bdd.evaluation.baselines.wiener import wiener
 from unfolded_bdd.inference import gaussian
 from unfolded_bdd.inference.bdd import lmmse
-from unfolded_bdd.inference.bdd.mixture import Gaussian
 from unfolded_bdd.inference.beams import autoregression
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.planes import to_complex
 
 

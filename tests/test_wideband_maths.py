@@ -42,9 +42,7 @@ def test_conjugate_gradients_solve_each_system(rng):
         lambda residual: residual / matrices.diagonal(dim1=1, dim2=2)[..., None],
         lambda a, b: (a.conj() * b).real.sum(1, keepdim=True),
     )
-    assert (
-        relative(next(islice(iterates, 4, None)).solution, np.linalg.solve(matrices, target)) < 1e-6
-    )
+    assert relative(next(islice(iterates, 4, None))[0], np.linalg.solve(matrices, target)) < 1e-6
 
 
 def test_kronecker_products(rng):

@@ -100,7 +100,7 @@ class Source:
     def geometry(
         self, kind: str, index: int, user: int = 0
     ) -> tuple[three_gpp.ChannelSetting, int]:
-        """The scenario and seed of a 3GPP trial's user."""
+        """The setting and seed of a 3GPP trial's user."""
         key = f"user {user}" if user else "geometry"
         settings, rng = self.settings, generator(self.seed, self.split, index, key)
         model = str(draw(settings.model, rng)).upper()
@@ -108,7 +108,7 @@ class Source:
         speed, carrier, seconds = (float(draw(value, rng)) for value in radio)
         model = kind if kind in three_gpp.URBAN else model
         seed = int(rng.integers(2**32))
-        scenario = three_gpp.ChannelSetting(
+        own = three_gpp.ChannelSetting(
             model,
             speed,
             carrier,
@@ -121,7 +121,7 @@ class Source:
             settings.link == "uplink",
             float(draw(settings.delay_spread, rng)),
         )
-        return scenario, seed
+        return own, seed
 
     def _simulate(self, rng: np.random.Generator) -> Channel:
         settings = self.settings

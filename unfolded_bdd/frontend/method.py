@@ -32,13 +32,6 @@ class Prediction(NamedTuple):
         return variance / (variance + abs2(self.channel).mean((1, 2, 3), keepdim=True))
 
 
-class DelayReport(NamedTuple):
-    """What a tracker with a window of delays has made of a block."""
-
-    covered: Tensor  # [trial, subcarrier, 1, 1]: the block determines H there, sounded or not
-    overflows: Tensor  # [trial, 1, 1, 1]: the channel does not fit the window
-
-
 class Update(NamedTuple, Generic[Memory]):
     """H after the block is seen, in the block's unit. Single values are [trial, row, 1, 1]."""
 
@@ -47,9 +40,11 @@ class Update(NamedTuple, Generic[Memory]):
     memory: Memory
     parameters: dict[str, Tensor]  # at the physical scale, without the offsets
     iterations: Tensor
-    evidence: NoiseEvidence | None  # if the noise is unknown, in units of the assumed variance
+    evidence: NoiseEvidence | None = None  # if the noise is unknown; over the assumed variance
     early_channels: tuple[Tensor, ...] = ()  # in training, after each layer but the last
-    delays: DelayReport | None = None
+    # Of a tracker with a window of delays:
+    covered: Tensor | None = None  # [trial, subcarrier, 1, 1]: the block determines H there
+    overflows: Tensor | None = None  # [trial, 1, 1, 1]: the channel does not fit the window
 
 
 class Method(nn.Module, Generic[OwnOptions, Memory]):

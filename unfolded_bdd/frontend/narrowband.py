@@ -19,8 +19,8 @@ from unfolded_bdd.frontend.pilots import Pilots
 from unfolded_bdd.frontend.records import Memory
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
-from unfolded_bdd.inference.bdd.mixture import Gaussian
 from unfolded_bdd.inference.evidence import NoiseEvidence
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.planes import to_complex, to_planes, trial_mean
 
 _LOUDEST = 1e7  # a received value in the unit, so that its square is finite
@@ -52,18 +52,6 @@ class BeamBlock(NamedTuple, Generic[Prepared]):
         return {**parameters, "power": power * self.level.scale.square()}
 
 
-class BeamUpdate(NamedTuple, Generic[Memory]):
-    """What a method returns for one block, in the rows' units."""
-
-    mean: Tensor  # planes [row, rx, 2, tx]
-    variance: Tensor  # any shape that leads with the row; its mean is reported
-    memory: Memory
-    parameters: dict[str, Tensor]  # each [row, 1, 1, 1], and already physical
-    iterations: Tensor
-    evidence: NoiseEvidence | None = None
-    early_means: tuple[Tensor, ...] = ()  # after each layer of a fixed stack but the last
-
-
 class NarrowbandTracker(Tracker[OwnOptions, Memory], Generic[OwnOptions, Prepared, Memory]):
     """Subclasses supply `prepare`, `begin` and `advance`, and `expect` if they have a memory."""
 
@@ -86,8 +74,12 @@ class NarrowbandTracker(Tracker[OwnOptions, Memory], Generic[OwnOptions, Prepare
         )
         return Gaussian(power.new_zeros(len(power), rx, 2, tx), power), None
 
-    def advance(self, block: BeamBlock[Prepared], memory: Memory, prior: Any) -> BeamUpdate[Memory]:
-        """Estimate one block."""
+    def advance(self, block: BeamBlock[Prepared], memory: Memory, prior: Any) -> Update[Memory]:
+        """Estimate one block, in the rows' units.
+
+        The update's channels are planes of beams [row, rx, 2, tx], and its single values are
+        [row, 1, 1, 1]. Its variance has any shape that leads with the row; the mean is reported.
+        """
         raise NotImplementedError
 
     def prepare_pilots(self, pilots: Pilots, lead: tuple[int, ...]) -> Prepared:
@@ -114,13 +106,13 @@ class NarrowbandTracker(Tracker[OwnOptions, Memory], Generic[OwnOptions, Prepare
             energy, freedom = update.evidence
             evidence = NoiseEvidence((energy / beams.noise_var).view(shape), freedom.view(shape))
         return Update(
-            _channel(update.mean, block),
+            _channel(update.channel, block),
             _variance(update.variance, block),
             update.memory,
             {name: value.view(shape) for name, value in update.parameters.items()},
             update.iterations,
             evidence,
-            tuple(_channel(x, block) for x in update.early_means) if self.training else (),
+            tuple(_channel(x, block) for x in update.early_channels) if self.training else (),
         )
 
 

@@ -14,7 +14,6 @@ from unfolded_bdd.frontend.level import Level, deepest_fade
 from unfolded_bdd.frontend.method import Method, Update
 from unfolded_bdd.frontend.noise import learn_noise
 from unfolded_bdd.frontend.observation import blend
-from unfolded_bdd.frontend.observation.blend import Output
 from unfolded_bdd.frontend.observation.covariance import update_covariance
 from unfolded_bdd.frontend.observation.hold import update_held
 from unfolded_bdd.frontend.observation.offsets import Offsets, fit_offsets, without_offsets
@@ -23,6 +22,7 @@ from unfolded_bdd.frontend.observation.shared import SETTLED
 from unfolded_bdd.frontend.pilots import decompose_pilots, follow_pattern
 from unfolded_bdd.frontend.records import Estimate, Impairments, State
 from unfolded_bdd.inference.evidence import NoiseEvidence
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.branches import Work, needs, surely
 from unfolded_bdd.numerics.running import count_up
 
@@ -60,7 +60,7 @@ def track_block(method: Method, inputs: Inputs, state: State) -> Tracked:
             method.update_block(block, state.memory, prediction.prior),
             prediction.channel,
         )
-        output, alarms = Output(update.channel, update.variance), None
+        output, alarms = Gaussian(update.channel, update.variance), None
     else:
         block, predicted, update, output, carried, alarms = _compensate(
             method, block, state.memory, carried
@@ -74,7 +74,7 @@ def track_block(method: Method, inputs: Inputs, state: State) -> Tracked:
     level = level._replace(blocks=count_up(level.blocks, block.observed))
     offsets = None if carried is None else carried.offsets
     gain, variance, parameters = _restore(block, level, output.variance, update.parameters, offsets)
-    channel = output.channel * gain
+    channel = output.mean * gain
 
     band = inputs.missing.shape
     rows, shape = band if method.per_subcarrier else band[:1], (*band, *channel.shape[2:])
@@ -107,7 +107,7 @@ def normalised(method: Method, inputs: Inputs, state: State) -> Block:
 
 def _compensate(
     method: Method, block: Block, memory: object, carried: Impairments
-) -> tuple[Block, Tensor, Update, Output, Impairments, Tensor]:
+) -> tuple[Block, Tensor, Update, Gaussian, Impairments, Tensor]:
     """The steps between normalising and restoring."""
     gap, misled, absences, pattern, schedule, offsets, covariance, held = carried
     overruled = missed = no = torch.zeros_like(gap, dtype=torch.bool)
@@ -140,7 +140,7 @@ def _compensate(
     surely_noise = None
     if covariance is not None and searched:
         residual = block.received.detach() - there
-        covariance, block, (overruled, surely_noise) = update_covariance(
+        covariance, block, overruled, surely_noise = update_covariance(
             covariance, block, residual, due, gap > 0, method.corrects_noise
         )
         schedule = schedule.resumed(overruled | (covariance.interference.directional > 0))
@@ -148,8 +148,12 @@ def _compensate(
     # Update H, and blend.
     block = block.filled(expected)
     update = method.update_block(block, memory, prediction.prior)
-    output, gap = Output(update.channel, update.variance), (gap + 1) * ~block.observed.any(1, True)
-    covered, overflows = update.delays or (block.present, no)
+    output, gap = (
+        Gaussian(update.channel, update.variance),
+        (gap + 1) * ~block.observed.any(1, True),
+    )
+    covered = block.present if update.covered is None else update.covered
+    overflows = no if update.overflows is None else update.overflows
     if held is not None:
         channels = prediction.channel, update.channel
         held = update_held(held, block, *channels, covered, cycling, due)
@@ -161,7 +165,7 @@ def _compensate(
         output, missed = (safe, missed) if method.corrects_noise else (output, share > _NOTABLE)
     absences = block.count_absent(absences)
     output = blend.with_absent(output, block, expected, absences)
-    if update.delays is not None:
+    if update.covered is not None:
         output = blend.with_hidden_floor(output, block, covered)
 
     lost = pattern.surely_cycling() & (method.corrects_noise and not method.holds)

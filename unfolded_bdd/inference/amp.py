@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.inference.bdd.lmmse import TINY, pool
-from unfolded_bdd.inference.bdd.mixture import Gaussian, Mixture, denoise, moments
+from unfolded_bdd.inference.bdd.mixture import Mixture, denoise, moments
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.planes import energy, multiply
 
 

@@ -19,6 +19,13 @@ _LEAST_INFORMATION = 1e-6  # keeps the ratios of an element that no pilot reache
 _MOST_FITTED = 0.9999  # keeps the extrinsic variance positive in float32
 
 
+class Gaussian(NamedTuple):
+    """Independent complex Gaussians: an estimate, a forecast, or a message within a layer."""
+
+    mean: Tensor
+    variance: Tensor  # broadcasts to it: an axis along which it is the same has length 1
+
+
 class Fit(NamedTuple):
     """With S the covariance of a row's residual e, and a_n the pilots' response to element n:
 

@@ -14,7 +14,7 @@ from unfolded_bdd.frontend.observation import (
     offsets,
     schedule,
 )
-from unfolded_bdd.inference import kalman
+from unfolded_bdd.inference import gaussian, kalman
 from unfolded_bdd.inference.bdd import mixture, statistics
 from unfolded_bdd.inference.beams import autoregression
 from unfolded_bdd.inference.beams import filter as beam_filter
@@ -49,7 +49,7 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         block.Interference: "white directional nulls",
         hold.Held: "channel counts record noise_var tests weight lost",
         # The trackers' memories.
-        mixture.Gaussian: "mean variance",
+        gaussian.Gaussian: "mean variance",
         mixture.Mixture: "log_weight mean variance",
         mixture.BddParameters: "birth_rate death_rate alpha power",
         mixture.SparseParameters: "activity power",

@@ -1,7 +1,6 @@
 """Preconditioned conjugate gradients, for many Hermitian systems at once."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,20 +8,13 @@ from torch import Tensor
 _SOLVED = 1e-12  # keeps the steps of a system that has no residual left finite
 
 
-class Iterate(NamedTuple):
-    """An approximate solution x of A x = b."""
-
-    solution: Tensor
-    residual: Tensor  # b - A x
-
-
 def conjugate_gradients(
     operator: Callable[[Tensor], Tensor],
     target: Tensor,
     precondition: Callable[[Tensor], Tensor],
     dot: Callable[[Tensor, Tensor], Tensor],
-) -> Iterator[Iterate]:
-    """Yield ever better solutions of operator(x) = target, starting from x = 0.
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield ever better solutions x of operator(x) = target, from x = 0, with their residuals.
 
     `dot` is the real inner product. Each value that it returns belongs to an independent system,
     and broadcasts over that system's elements.
@@ -34,7 +26,7 @@ def conjugate_gradients(
         length = (size / (dot(direction, response) + _SOLVED)).to(target.dtype)
         solution = length * direction if solution is None else solution.addcmul(length, direction)
         residual = residual.addcmul(length, response, value=-1)
-        yield Iterate(solution, residual)
+        yield solution, residual
         step = precondition(residual)
         size, last = dot(residual, step), size
         direction = torch.addcmul(step, (size / (last + _SOLVED)).to(target.dtype), direction)

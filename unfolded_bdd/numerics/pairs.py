@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 _FEW_PRODUCTS = 2**15  # real ones, up to which a call to BLAS costs more than a fused loop
+_SHORT_SUM, _LONG_ROW = 8, 32  # such a loop also wins if it adds few rows that each fill vectors
 
 
 @dataclass
@@ -114,11 +115,11 @@ def divide(first: Any, second: Any) -> Pair:
 def matrix_product(first: Any, second: Any) -> Any:
     """Both are real, or both complex. As sums of products if those are few, or else by BLAS."""
     if not isinstance(first, Pair):
-        if min(first.dim(), second.dim()) < 2 or _products(first, second) > _FEW_PRODUCTS:
+        if min(first.dim(), second.dim()) < 2 or not _is_fused(first, second, 1):
             return first @ second
         return (stored(first)[..., None] * stored(second).unsqueeze(-3)).sum(-2)
     a, b, c, d = first.real, first.imag, second.real, second.imag
-    if 4 * _products(a, c) <= _FEW_PRODUCTS:
+    if _is_fused(a, c, 4):
         a, b, c, d = (stored(x).unsqueeze(axis) for x, axis in ((a, -1), (b, -1), (c, -3), (d, -3)))
         return Pair((a * c - b * d).sum(-2), (a * d + b * c).sum(-2))
     # The smallest of the three matrices is written out twice. The first is often used again.
@@ -132,9 +133,12 @@ def matrix_product(first: Any, second: Any) -> Any:
     return Pair(ac - bd, ad + bc)
 
 
-def _products(first: Tensor, second: Tensor) -> int:
+def _is_fused(first: Tensor, second: Tensor, cost: int) -> bool:
+    """For matrices whose entries take `cost` real products each."""
+    (rows, inner), columns = first.shape[-2:], second.shape[-1]
     batch = max(first.shape[:-2].numel(), second.shape[:-2].numel())
-    return batch * first.shape[-2:].numel() * second.shape[-1]
+    short = inner <= _SHORT_SUM and columns >= _LONG_ROW
+    return short or cost * batch * rows * inner * columns <= _FEW_PRODUCTS
 
 
 def solve(matrix: Pair, columns: Pair) -> Pair:

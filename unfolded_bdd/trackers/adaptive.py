@@ -9,10 +9,11 @@ from torch import Tensor
 from unfolded_bdd.channel.beamspace import dft
 from unfolded_bdd.errors import require_choice, require_count
 from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate, NarrowbandTracker, in_beams
+from unfolded_bdd.frontend.method import Update
+from unfolded_bdd.frontend.narrowband import BeamBlock, NarrowbandTracker, in_beams
 from unfolded_bdd.frontend.options import Options
 from unfolded_bdd.inference.bdd.lmmse import Measurement, Spectrum
-from unfolded_bdd.inference.bdd.mixture import Gaussian, Mixture
+from unfolded_bdd.inference.bdd.mixture import Mixture
 from unfolded_bdd.inference.bdd.repetition import temper
 from unfolded_bdd.inference.beams.filter import (
     BeamConditions,
@@ -24,6 +25,7 @@ from unfolded_bdd.inference.beams.filter import (
 )
 from unfolded_bdd.inference.beams.gate import Gate
 from unfolded_bdd.inference.evidence import NoiseEvidence
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.planes import (
     abs2,
     multiply,
@@ -132,7 +134,7 @@ class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
 
     def advance(
         self, block: BeamBlock[_Pilots], memory: AdaptiveMemory, prior: _Prior
-    ) -> BeamUpdate[AdaptiveMemory]:
+    ) -> Update[AdaptiveMemory]:
         pilots, evidence = block.pilots, _evidence(block, memory)
         beams = self.beams(evidence, memory.beams, prior.beams)
         on_grid = block.with_pilots(pilots.spectrum)
@@ -149,7 +151,7 @@ class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
             self.options.oversampling,
         )
         own = beams.mean @ pilots.synthesis
-        mean = torch.lerp(to_planes(own), sparse.mean, weight)
+        mean = torch.lerp(to_planes(own), sparse.channel, weight)
         mean = temper(mean, measurement, block.repeated)
         variance = _variance(block, beams, own).lerp(trial_mean(sparse.variance), weight.detach())
         noise = None
@@ -163,9 +165,7 @@ class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
         direction = choose(block.observed, pilots.direction, memory.direction)
         memory = AdaptiveMemory(beams.memory, sparse.memory, direction, evidence.conditions, lead)
         parameters = {**sparse.parameters, "sparse_weight": weight}
-        return BeamUpdate(
-            mean, variance, memory, parameters, sparse.iterations + _BEAM_STEPS, noise
-        )
+        return Update(mean, variance, memory, parameters, sparse.iterations + _BEAM_STEPS, noise)
 
 
 def _evidence(block: BeamBlock[_Pilots], memory: AdaptiveMemory) -> Evidence:
@@ -204,7 +204,7 @@ def _variance(block: BeamBlock[_Pilots], beams: BeamEstimate, mean: Tensor) -> T
 def _lead(
     block: BeamBlock[_Pilots], measurement: Measurement, prior: _Prior, memory: AdaptiveMemory
 ) -> Tensor:
-    """BeamUpdate the record of which expert forecasts the pilots better."""
+    """Update the record of which expert forecasts the pilots better."""
     modes, basis = measurement[:2]
     first, second = (trial_mean((modes - multiply(x, basis)) ** 2) for x in prior.means)
     weight = newest_weight(block.level.blocks, _LEAD_RATE, _LEAD_WARM_UP) * block.observed

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate, NarrowbandTracker
+from unfolded_bdd.frontend.method import Update
+from unfolded_bdd.frontend.narrowband import BeamBlock, NarrowbandTracker
 from unfolded_bdd.frontend.noise import UNOBSERVED_NOISE
 from unfolded_bdd.inference import amp
 from unfolded_bdd.inference.bdd import mixture
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
-from unfolded_bdd.inference.bdd.mixture import BddParameters, Gaussian, Mixture
+from unfolded_bdd.inference.bdd.mixture import BddParameters, Mixture
 from unfolded_bdd.inference.bdd.solver import settled
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.planes import real_operator, to_planes, trial_sum
 from unfolded_bdd.numerics.trees import choose
 from unfolded_bdd.trackers.known import KnownParameters
@@ -63,7 +65,7 @@ class AmpSi(NarrowbandTracker[AmpOptions, Tensor, AmpMemory]):
 
     def advance(
         self, block: BeamBlock[Tensor], memory: AmpMemory, prior: Mixture
-    ) -> BeamUpdate[AmpMemory]:
+    ) -> Update[AmpMemory]:
         options = self.options
         steps = amp.iterate(block.received, block.pilots, block.noise_var, prior, options.damping)
         kept = next(steps)
@@ -77,4 +79,4 @@ class AmpSi(NarrowbandTracker[AmpOptions, Tensor, AmpMemory]):
         observation, estimate = kept
         memory = memory._replace(side_information=observation)
         parameters = block.reported(memory.parameters._asdict(), memory.parameters.power)
-        return BeamUpdate(*estimate, memory, parameters, count)
+        return Update(*estimate, memory, parameters, count)

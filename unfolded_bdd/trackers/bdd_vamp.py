@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate
+from unfolded_bdd.frontend.method import Update
+from unfolded_bdd.frontend.narrowband import BeamBlock
 from unfolded_bdd.inference.bdd import mixture
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.inference.bdd.mixture import Mixture
@@ -30,7 +31,7 @@ class BddVamp(BddTracker[BddVampOptions]):
 
     def advance(
         self, block: BeamBlock[Spectrum], memory: BddMemory, prior: Mixture
-    ) -> BeamUpdate[BddMemory]:
+    ) -> Update[BddMemory]:
         measurement = measurement_of(block)
         solution = self.solve(Problem(measurement, prior, memory.parameters), None)
         posterior = mixture.merge(solution.output.posterior, self.options.components)

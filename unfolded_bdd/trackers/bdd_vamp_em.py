@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_bdd.errors import require_choice, require_count
-from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate
+from unfolded_bdd.frontend.method import Update
+from unfolded_bdd.frontend.narrowband import BeamBlock
 from unfolded_bdd.inference.bdd import mixture, statistics
 from unfolded_bdd.inference.bdd.em import fit_bdd
 from unfolded_bdd.inference.bdd.layer import LayerOutput
@@ -84,7 +85,7 @@ class BddVampEm(BddTracker[BddVampEmOptions | UnfoldedOptions]):
 
     def advance(
         self, block: BeamBlock[Spectrum], memory: BddMemory, prior: Mixture
-    ) -> BeamUpdate[BddMemory]:
+    ) -> Update[BddMemory]:
         return self.advance_measured(block, measurement_of(block), memory, prior)
 
     def advance_measured(
@@ -93,7 +94,7 @@ class BddVampEm(BddTracker[BddVampEmOptions | UnfoldedOptions]):
         measurement: Measurement,
         memory: BddMemory,
         prior: Mixture,
-    ) -> BeamUpdate[BddMemory]:
+    ) -> Update[BddMemory]:
         """`advance`, for a caller that has the block's measurement already."""
         blocks = block.level.blocks
         informative = block.observed & (blocks > 0)
@@ -116,7 +117,7 @@ class BddVampEm(BddTracker[BddVampEmOptions | UnfoldedOptions]):
         update = report(block, measurement, solution, memory, parameters)
         if not self.options.repetition_guard:
             return update
-        return update._replace(mean=temper(update.mean, measurement, block.repeated))
+        return update._replace(channel=temper(update.channel, measurement, block.repeated))
 
 
 def _refit(problem: Problem, output: LayerOutput) -> Problem:

@@ -8,7 +8,8 @@ from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.narrowband import BeamBlock
 from unfolded_bdd.inference.bdd import mixture, statistics
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
-from unfolded_bdd.inference.bdd.mixture import BddParameters, Gaussian, Mixture
+from unfolded_bdd.inference.bdd.mixture import BddParameters, Mixture
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.trees import choose
 from unfolded_bdd.trackers.options import MixtureOptions
 from unfolded_bdd.trackers.stack import VampTracker

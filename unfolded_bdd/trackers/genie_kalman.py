@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate, NarrowbandTracker, in_beams
+from unfolded_bdd.frontend.method import Update
+from unfolded_bdd.frontend.narrowband import BeamBlock, NarrowbandTracker, in_beams
 from unfolded_bdd.inference import kalman
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
-from unfolded_bdd.inference.bdd.mixture import BddParameters, Gaussian
+from unfolded_bdd.inference.bdd.mixture import BddParameters
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.inference.kalman import Belief
 from unfolded_bdd.numerics.planes import to_complex, to_planes
 from unfolded_bdd.trackers.known import KnownParameters
@@ -45,10 +47,10 @@ class GenieKalman(NarrowbandTracker[KnownParameters, Tensor, GenieMemory]):
 
     def advance(
         self, block: BeamBlock[Tensor], memory: GenieMemory, prior: Belief
-    ) -> BeamUpdate[GenieMemory]:
+    ) -> Update[GenieMemory]:
         received = to_complex(block.received)
         belief = kalman.correct(prior, received, block.pilots, block.noise_var).belief
-        return BeamUpdate(
+        return Update(
             to_planes(belief.mean),
             kalman.variances(belief),
             GenieMemory(belief, _support(block), memory.parameters),

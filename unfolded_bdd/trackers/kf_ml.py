@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate, NarrowbandTracker
+from unfolded_bdd.frontend.method import Update
+from unfolded_bdd.frontend.narrowband import BeamBlock, NarrowbandTracker
 from unfolded_bdd.inference import gaussian, kalman
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
-from unfolded_bdd.inference.bdd.mixture import Gaussian
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.inference.kalman import Belief
 from unfolded_bdd.numerics.planes import abs2, to_complex, to_planes, trial_mean
 from unfolded_bdd.numerics.running import blend, newest_weight
@@ -44,7 +45,7 @@ class KalmanMl(NarrowbandTracker[ForgettingOptions, Tensor, KalmanMemory]):
 
     def advance(
         self, block: BeamBlock[Tensor], memory: KalmanMemory, prior: Belief
-    ) -> BeamUpdate[KalmanMemory]:
+    ) -> Update[KalmanMemory]:
         last, alpha = memory.belief, _autoregression(memory.moments)[0]
         belief, factor, innovation, response = kalman.correct(
             prior, to_complex(block.received), block.pilots, block.noise_var
@@ -71,7 +72,7 @@ class KalmanMl(NarrowbandTracker[ForgettingOptions, Tensor, KalmanMemory]):
         parameters = block.reported({"alpha": _autoregression(moments)[0]}, moments[:, :1])
         once = torch.ones_like(alpha)
         memory = KalmanMemory(belief, moments)
-        return BeamUpdate(to_planes(belief.mean), variance, memory, parameters, once, evidence)
+        return Update(to_planes(belief.mean), variance, memory, parameters, once, evidence)
 
 
 def _autoregression(moments: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate, NarrowbandTracker
+from unfolded_bdd.frontend.method import Update
+from unfolded_bdd.frontend.narrowband import BeamBlock, NarrowbandTracker
 from unfolded_bdd.frontend.tracker import NO_MEMORY
 from unfolded_bdd.inference import gaussian
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
@@ -35,7 +36,7 @@ class Sbl(NarrowbandTracker[StoppingOptions, Spectrum, None]):
     def begin(self, block: BeamBlock[Spectrum]) -> None:
         return None
 
-    def advance(self, block: BeamBlock[Spectrum], memory: None, prior: None) -> BeamUpdate[None]:
+    def advance(self, block: BeamBlock[Spectrum], memory: None, prior: None) -> Update[None]:
         received = to_complex(block.received)
         trials, rx, _ = received.shape
         problem = (
@@ -51,7 +52,7 @@ class Sbl(NarrowbandTracker[StoppingOptions, Spectrum, None]):
         evidence = None
         if block.estimate_noise:
             evidence = self.noise_estimator.advance(block, None, None).evidence
-        return BeamUpdate(to_planes(mean), variance, None, {}, iterations, evidence)
+        return Update(to_planes(mean), variance, None, {}, iterations, evidence)
 
     def _solve(
         self, received: Tensor, prior: Tensor, matrix: Tensor, noise_var: Tensor

@@ -5,7 +5,8 @@ from typing import TypeVar
 import torch
 from torch import nn
 
-from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate, NarrowbandTracker
+from unfolded_bdd.frontend.method import Update
+from unfolded_bdd.frontend.narrowband import BeamBlock, NarrowbandTracker
 from unfolded_bdd.frontend.records import Memory
 from unfolded_bdd.inference.bdd import lmmse
 from unfolded_bdd.inference.bdd.em import fit_sparse
@@ -78,11 +79,11 @@ def report(
     solution: Solution,
     memory: Memory,
     parameters: BddParameters | SparseParameters,
-) -> BeamUpdate[Memory]:
+) -> Update[Memory]:
     """A solution as the tracker interface wants it."""
     output = solution.output
     evidence = None
     if block.estimate_noise:
         evidence = lmmse.noise_evidence(output.message, measurement, block.received)
     named, early = block.reported(parameters._asdict(), parameters.power), solution.layer_means[:-1]
-    return BeamUpdate(*output.estimate, memory, named, solution.iterations, evidence, early)
+    return Update(*output.estimate, memory, named, solution.iterations, evidence, early)

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from unfolded_bdd.frontend.narrowband import BeamBlock, BeamUpdate
+from unfolded_bdd.frontend.method import Update
+from unfolded_bdd.frontend.narrowband import BeamBlock
 from unfolded_bdd.frontend.tracker import NO_MEMORY
 from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.inference.bdd.mixture import SparseParameters, steady_state
@@ -27,7 +28,7 @@ class Vamp(VampTracker[VampOptions, SparseParameters]):
 
     def advance(
         self, block: BeamBlock[Spectrum], memory: SparseParameters, prior: None
-    ) -> BeamUpdate[SparseParameters]:
+    ) -> Update[SparseParameters]:
         measurement = measurement_of(block)
         solution = self.solve_static(block, measurement, memory)
         return report(block, measurement, solution, memory, memory)

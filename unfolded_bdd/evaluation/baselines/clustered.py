@@ -79,9 +79,10 @@ def clustered_wiener(
         dot,
     )
     for iterate in islice(iterates, _MAX_STEPS):
-        if (dot(iterate.residual, precondition(iterate.residual)) < _TOLERANCE * len(kept)).all():
+        solution, residual = iterate
+        if (dot(residual, precondition(residual)) < _TOLERANCE * len(kept)).all():
             break
-    return synthesise(iterate.solution)[:, -1]
+    return synthesise(solution)[:, -1]
 
 
 def _modes(gains: Tensor, least: float) -> tuple[Tensor, Tensor]:

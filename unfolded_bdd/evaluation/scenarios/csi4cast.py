@@ -125,7 +125,7 @@ def draw_sample(
     model: str, speed: float, delay_spread: float, rng: np.random.Generator, doppler: str
 ) -> Tensor:
     """A channel [block, subcarrier, 32, 1] of unit mean power, at a `speed` in m/s."""
-    scenario = three_gpp.ChannelSetting(
+    setting = three_gpp.ChannelSetting(
         model,
         3.6 * speed,
         _CARRIER_HZ,
@@ -138,10 +138,10 @@ def draw_sample(
     )
     seed, frequencies = int(rng.integers(2**32)), torch.from_numpy(_FREQUENCIES)
     if doppler == "terminal":
-        return three_gpp.draw_channel(scenario, seed, PAST + FUTURE, frequencies)
+        return three_gpp.draw_channel(setting, seed, PAST + FUTURE, frequencies)
     from unfolded_bdd.channel.moving_station import draw_clusters
 
-    return draw_clusters(scenario, seed, PAST + FUTURE).channel(frequencies)
+    return draw_clusters(setting, seed, PAST + FUTURE).channel(frequencies)
 
 
 def nmse(forecast: Tensor, truth: Tensor) -> float:

@@ -138,7 +138,7 @@ class PuschLink(Scenario):
     def _channel(self, split: str, drop: int, slots: int) -> Tensor:
         """[symbol, subcarrier, antenna, layer], at unit mean power."""
         panel, count = three_gpp.panel("rx_array", self.rx_array), 12 * self.resource_blocks
-        scenario = three_gpp.ChannelSetting(
+        setting = three_gpp.ChannelSetting(
             self.model,
             self.speed_kmh,
             block_seconds=_SLOT_SECONDS / _SYMBOLS,
@@ -148,7 +148,7 @@ class PuschLink(Scenario):
         )
         seed = int(generator(self.seed, split, "link", drop).integers(2**32))
         frequencies = (torch.arange(count) - count / 2) * _SPACING_HZ
-        return three_gpp.draw_channel(scenario, seed, slots * _SYMBOLS, frequencies)
+        return three_gpp.draw_channel(setting, seed, slots * _SYMBOLS, frequencies)
 
     def _send(
         self, channels: Tensor, noise_var: Tensor, rng: np.random.Generator

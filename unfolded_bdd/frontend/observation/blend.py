@@ -1,10 +1,9 @@
 """The output and its error variance. Nothing else changes what a tracker has returned.
 
 The output is a convex mix of the tracker's estimate, the held one, and least squares. Its error
-variance is the same mix of theirs.
+variance is the same mix of theirs. Its mean is [trial, subcarrier, rx, tx] in the tracker's unit,
+and its variance is that of an entry.
 """
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.observation.hold import Held
 from unfolded_bdd.frontend.observation.shared import ALIKE, DIFFUSE, FAR, SETTLED, SLOW_RATE
 from unfolded_bdd.inference.bdd.lmmse import TINY
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.branches import Work, needs, surely
 from unfolded_bdd.numerics.planes import abs2
 
@@ -22,16 +22,9 @@ _MEAN_MOTION, _MEAN_ERROR = 0.3, 0.75
 _GROWTH = 1.5  # exponent of a prediction's error on the blocks ahead: 1 for drift, and 2 for motion
 
 
-class Output(NamedTuple):
-    """An estimate in the tracker's unit."""
-
-    channel: Tensor  # [trial, subcarrier, rx, tx]
-    variance: Tensor  # [trial, subcarrier or 1, rx or 1, tx or 1], of an entry
-
-
 def with_held(
-    own: Output, held: Held, block: Block, cycling: Tensor, gap: Tensor, aligned: Tensor
-) -> Output:
+    own: Gaussian, held: Held, block: Block, cycling: Tensor, gap: Tensor, aligned: Tensor
+) -> Gaussian:
     """Mix in the held channel by its record, `gap` missing blocks after the last observed one.
 
     A short record counts for little, except to forecast blocks whose common phase is `aligned`.
@@ -48,31 +41,31 @@ def with_held(
 
     # The record is of predictions, and the update has already undone part of the tracker's error.
     # So the weight counts twice, and the correction never exceeds the error that is left.
-    target = held.channel.where(held.counts > 0, own.channel.detach())
+    target = held.channel.where(held.counts > 0, own.mean.detach())
     ports = (1, 2) if own.variance.shape[3] > 1 else (1, 2, 3)
-    apart = abs2(target - own.channel.detach()).mean(ports, keepdim=True) + TINY
+    apart = abs2(target - own.mean.detach()).mean(ports, keepdim=True) + TINY
     useful = own.variance.detach().mean(1, keepdim=True) / apart
     proven = (2 / SETTLED * held.tests).clamp(max=1)
     weight = held.weight**2 * useful.clamp(max=1) * (1 - held.lost)
     weight = fade * (held.weight * (aligned & (gap > 0))).lerp(weight, proven)
     variance = own.variance.lerp(error.clamp(own.variance / FAR, own.variance), weight)
     if not block.pilots.are_few() or surely(~cycling):
-        return Output(_mix(own.channel, target, weight), variance)
+        return Gaussian(_mix(own.mean, target, weight), variance)
 
     # In a cycle the tracker may be right about the next directions, and wrong about the rest. So
     # it is the held channel's error that bounds the correction, and the record gives the variance.
     least = 1 - _MEAN_MOTION * (held_residual - held.noise_var).maximum(scatter) / apart
     weight = torch.where(cycling, fade * held.weight.maximum(least), weight)
-    channel, tested = _mix(own.channel, target, weight), cycling & (held.tests > 0)
+    channel, tested = _mix(own.mean, target, weight), cycling & (held.tests > 0)
     error = (_MEAN_ERROR * error).minimum((power - held.noise_var).maximum(scatter))
     variance = torch.where(tested, variance.lerp(error, fade), variance)
     # What the block leaves out is kept only as far as the past has foretold new blocks.
     trust = ((power - overlap) / (power - 2 * overlap + residual + TINY)).clamp(0, 1)
     trust = torch.where(tested & (gap == 0), trust, 1)
-    return Output(_mix(block.pilots.project(channel), channel, trust), variance)
+    return Gaussian(_mix(block.pilots.project(channel), channel, trust), variance)
 
 
-def with_unsounded(own: Output, block: Block, repeated: Tensor) -> Output:
+def with_unsounded(own: Gaussian, block: Block, repeated: Tensor) -> Gaussian:
     """Where pilots are `repeated`, count the error in the directions that they leave out.
 
     Those hold their share of the power, and what the estimate lacks of it is error. A small lack is
@@ -81,7 +74,7 @@ def with_unsounded(own: Output, block: Block, repeated: Tensor) -> Output:
     tx, count = block.pilots.matrix.shape[2:]
     if count >= tx or surely(~repeated):
         return own
-    channel = own.channel.detach()
+    channel = own.mean.detach()
     kept = abs2(channel - block.pilots.project(channel).detach()).mean((1, 2, 3), keepdim=True)
     signal = (block.power_of(block.received.detach()) - block.all_noise()).clamp_min(TINY)
     unsounded = signal * (1 - count / tx)
@@ -89,7 +82,9 @@ def with_unsounded(own: Output, block: Block, repeated: Tensor) -> Output:
     return own._replace(variance=own.variance.maximum(least * repeated))
 
 
-def with_least_squares(own: Output, block: Block, surely_noise: Tensor) -> tuple[Output, Tensor]:
+def with_least_squares(
+    own: Gaussian, block: Block, surely_noise: Tensor
+) -> tuple[Gaussian, Tensor]:
     """Give back what the residual holds beyond the variance that is `surely_noise`.
 
     With orthogonal pilots and an unknown noise variance, the rest may be a white channel. Also
@@ -97,12 +92,12 @@ def with_least_squares(own: Output, block: Block, surely_noise: Tensor) -> tuple
     """
     tx, count = block.pilots.matrix.shape[2:]
     noise_var = surely_noise * (ALIKE + block.samples.rsqrt())
-    channel, share = block.toward_least_squares(own.channel, 1, noise_var, block.orthogonal)
+    channel, share = block.toward_least_squares(own.mean, 1, noise_var, block.orthogonal)
     variance = own.variance.lerp(block.all_noise() * tx / count, share * block.observed)
-    return Output(channel, variance), share
+    return Gaussian(channel, variance), share
 
 
-def with_hidden_floor(own: Output, block: Block, covered: Tensor) -> Output:
+def with_hidden_floor(own: Gaussian, block: Block, covered: Tensor) -> Gaussian:
     """Count a white channel on the tones between orthogonal pilots, which are `covered` only.
 
     A weak floor that was taken for the unknown noise is as likely the channel's own, as in a
@@ -113,17 +108,17 @@ def with_hidden_floor(own: Output, block: Block, covered: Tensor) -> Output:
         return own
     tx, count = block.pilots.matrix.shape[2:]
     floor = block.all_noise() * tx / count
-    weak = floor < DIFFUSE * abs2(own.channel.detach()).mean((1, 2, 3), keepdim=True)
+    weak = floor < DIFFUSE * abs2(own.mean.detach()).mean((1, 2, 3), keepdim=True)
     return own._replace(variance=own.variance + floor / 2 * (hidden & weak))
 
 
-def with_absent(own: Output, block: Block, expected: Tensor, absences: Tensor) -> Output:
+def with_absent(own: Gaussian, block: Block, expected: Tensor, absences: Tensor) -> Gaussian:
     """An absent antenna is little better than predicted. The others show by how much that errs."""
     if block.absent is None:
         return own
     residual = block.power_of(block.received.detach() - expected) / block.antenna_share()
     error = (residual - block.all_noise()).maximum(own.variance) * absences**_GROWTH
-    error = error.minimum(abs2(own.channel.detach()).mean((1, 2, 3), keepdim=True) + residual)
+    error = error.minimum(abs2(own.mean.detach()).mean((1, 2, 3), keepdim=True) + residual)
     return own._replace(variance=torch.where(block.absent, error, own.variance))
 
 

@@ -35,13 +35,6 @@ class Covariance(NamedTuple):
     interference: Interference  # as found in the last observed block
 
 
-class Verdict(NamedTuple):
-    """On one block. Each is [trial, 1, 1, 1]."""
-
-    overruled: Tensor  # it holds far more noise and interference than was assumed
-    surely_noise: Tensor  # the variance that is not channel; infinite if the tracker can be trusted
-
-
 def no_covariance(block: Block, whitens: bool) -> Covariance:
     """Before any block, for a tracker that `whitens` or does not."""
     (trials, _, rx, _), zero = block.received.shape, torch.zeros_like(block.unit)
@@ -54,8 +47,8 @@ def no_covariance(block: Block, whitens: bool) -> Covariance:
 
 def update_covariance(
     old: Covariance, block: Block, residual: Tensor, due: Tensor, after_gap: Tensor, correct: bool
-) -> tuple[Covariance, Block, Verdict]:
-    """Add a block, and return it with the R to use.
+) -> tuple[Covariance, Block, Tensor, Tensor]:
+    """Add a block, and give it the R to use.
 
     Args:
         old: after the last block.
@@ -63,7 +56,12 @@ def update_covariance(
         residual: what the prediction leaves of it.
         due: [trial, 1, 1, 1]; elsewhere R stays as it is.
         after_gap: [trial, 1, 1, 1]: the block before was missing.
-        correct: if not, the block keeps its noise variance whatever the verdict.
+        correct: if not, the block keeps its noise variance even if that is overruled.
+
+    Returns:
+        The new covariance, the block, and two [trial, 1, 1, 1]: whether it holds far more noise
+        than was assumed, and the variance that is surely not channel. The last is infinite if the
+        tracker can be trusted.
     """
     if not surely(~block.jumped):
         steady = ~(block.jumped.all(1, keepdim=True) & due)
@@ -85,9 +83,8 @@ def update_covariance(
     most = block.power_of(residual) * (1 + DEVIATIONS * block.samples.rsqrt()).square()
     floor, white = floor.minimum(most), white.minimum(most)
     trusted = ~may_be_white & (block.samples >= _LARGE_BLOCK)
-    verdict = Verdict(
-        (floor > least) & due, torch.where(trusted, torch.inf, floor * (floor > DIFFUSE * power))
-    )
+    overruled = (floor > least) & due
+    surely_noise = torch.where(trusted, torch.inf, floor * (floor > DIFFUSE * power))
     new = new._replace(assumed=assumed)
     if correct:
         if block.known_noise:
@@ -101,7 +98,7 @@ def update_covariance(
             block = block._replace(noise_var=block.noise_var * factor, level=level)
         new = new._replace(interference=_interference(extra, white, interferers, nulls))
     new = update(due, new, old)
-    return new, block._replace(interference=new.interference), verdict
+    return new, block._replace(interference=new.interference), overruled, surely_noise
 
 
 def _interference(

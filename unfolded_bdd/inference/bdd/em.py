@@ -8,11 +8,11 @@ from torch import Tensor
 
 from unfolded_bdd.inference.bdd.mixture import (
     BddParameters,
-    Gaussian,
     Mixture,
     SparseParameters,
     drift_variance,
 )
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.newton import Derivatives, minimise
 from unfolded_bdd.numerics.planes import energy, trial_mean
 

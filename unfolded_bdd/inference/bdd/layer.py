@@ -16,7 +16,8 @@ from torch import Tensor, nn
 
 from unfolded_bdd.inference.bdd import lmmse
 from unfolded_bdd.inference.bdd.lmmse import TINY, Measurement, Message
-from unfolded_bdd.inference.bdd.mixture import Gaussian, Mixture, denoise
+from unfolded_bdd.inference.bdd.mixture import Mixture, denoise
+from unfolded_bdd.inference.gaussian import Gaussian
 
 # The denoiser's mean slope must stay below 1 for the extrinsic variance to be positive.
 MAX_SLOPE = 0.95

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.inference import gaussian
-from unfolded_bdd.inference.bdd.mixture import Gaussian
 from unfolded_bdd.inference.evidence import NoiseEvidence
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.planes import (
     abs2,
     as_planes,

@@ -15,17 +15,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.planes import energy
 
 # Weights stop at exp(-40): far below rounding, yet their products never become denormal.
 LOG_WEIGHT_FLOOR = -40.0
-
-
-class Gaussian(NamedTuple):
-    """Independent complex Gaussians: an estimate, or a message between the halves of a layer."""
-
-    mean: Tensor  # [trial, rx, 2, tx]
-    variance: Tensor  # [trial, rx or 1, 1, tx or 1]
 
 
 class Mixture(NamedTuple):

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from unfolded_bdd.inference.bdd.layer import LayerOutput, VampLayer
 from unfolded_bdd.inference.bdd.lmmse import TINY, Measurement, Message, message_from, pool
-from unfolded_bdd.inference.bdd.mixture import Gaussian, Mixture, moments
+from unfolded_bdd.inference.bdd.mixture import Mixture, moments
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.planes import trial_sum
 from unfolded_bdd.numerics.trees import map_tensors, select
 

@@ -14,12 +14,12 @@ from torch import Tensor
 from unfolded_bdd.inference.bdd.em import ALPHA_BOUNDS, POWER_BOUNDS, RATE_BOUNDS
 from unfolded_bdd.inference.bdd.mixture import (
     BddParameters,
-    Gaussian,
     Mixture,
     drift_variance,
     steady_state,
     zero_routes,
 )
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.planes import energy, trial_mean
 
 _EMPTY = 1e-12

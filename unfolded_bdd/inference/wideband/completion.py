@@ -26,7 +26,7 @@ class WindowErrors(NamedTuple):
     outside: Tensor  # of the channel, that clearly lies outside the delay window
     gain: Tensor  # of the `refit`, and 0 where there is none
     variance: Tensor  # that the refit and the white rest leave
-    profile: Tensor | None  # see `Refitted`
+    profile: Tensor | None  # the refit's map of the power per delay
 
 
 class OnTones(NamedTuple):
@@ -38,14 +38,6 @@ class OnTones(NamedTuple):
     gain: Tensor  # [trial, 1, 1, 1, 1]: the share of the residual that has been added
 
 
-class Completed(NamedTuple):
-    """The estimate with its remainder."""
-
-    channel: Tensor  # per antenna
-    left: Tensor  # [trial, 1, 1, 1, 1]: the variance that the remainder leaves in an entry
-    narrow: OnTones | None = None  # for `refitted`, if the delay window is narrow
-
-
 def complete(
     remainder: Remainder,
     cells: Tensor,
@@ -54,7 +46,7 @@ def complete(
     fitted: Tensor,
     seen: Observation,
     weight: Tensor | None,
-) -> Completed:
+) -> tuple[Tensor, Tensor, OnTones | None]:
     """Add the remainder's LMMSE estimate.
 
     Args:
@@ -65,13 +57,17 @@ def complete(
         fitted: per beam, the share of the cells that the layers have fitted.
         seen: the block.
         weight: a factor on the remainder's strength.
+
+    Returns:
+        The channel per antenna, the variance [trial, 1, 1, 1, 1] that the remainder leaves in an
+        entry, and what `refitted` takes if the delay window is narrow.
     """
     to_antennas = seen.block.basis.to_antennas
     if seen.band.grid.width() >= 1:
         snr = remainder.on_tones(gradient, fitted, seen)
         correction, left = white(gradient, snr if weight is None else snr * weight, seen)
         everywhere = channel if seen.tones is None else seen.band.to_subcarriers(cells)
-        return Completed(to_antennas(_plus(everywhere, correction, seen.tones)), left)
+        return to_antennas(_plus(everywhere, correction, seen.tones)), left, None
 
     score = seen.transform.to_delays(gradient)
     snr = remainder.in_window(score, fitted, seen)
@@ -79,7 +75,7 @@ def complete(
     change, on_pilots, gradient, left = diffuse(score, gradient, snr, seen)
     gain = (snr / (1 + snr)).mean(BEAM, keepdim=True)
     narrow = OnTones(cells + change, channel + on_pilots, gradient, gain)
-    return Completed(seen.band.to_subcarriers(to_antennas(narrow.cells)), left, narrow)
+    return seen.band.to_subcarriers(to_antennas(narrow.cells)), left, narrow
 
 
 def refitted(

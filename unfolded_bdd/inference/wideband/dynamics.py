@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.inference.wideband.conditions import LONGEST_GAP, SUMMARY, Conditions, Link
 from unfolded_bdd.inference.wideband.maps import (
     BEAM,
@@ -60,13 +61,6 @@ class Atoms(NamedTuple):
         return angles
 
 
-class Forecast(NamedTuple):
-    """The atoms' Gaussian prior for the next block."""
-
-    mean: Tensor
-    variance: Tensor  # a map
-
-
 class Dynamics(nn.Module):
     """A network sets how much of each atom carries over, and how much is new."""
 
@@ -77,8 +71,8 @@ class Dynamics(nn.Module):
 
     def forward(
         self, atoms: Atoms, hidden: Tensor, conditions: Conditions, summary: Tensor, link: Link
-    ) -> Forecast:
-        """Step to the next block."""
+    ) -> Gaussian:
+        """The atoms' prior for the next block. Its variance is a map."""
         information = conditions.information
         energy, recent, power = (information * x for x in (atoms.energy, atoms.recent, atoms.power))
         angles = atoms.angles()
@@ -102,7 +96,7 @@ class Dynamics(nn.Module):
         if (interval := link.interval) is not None:
             keep, angles = keep**interval, angles * interval
             renewal = renewal * interval.clamp(_SHORTEST, LONGEST_GAP)
-        return Forecast(atoms.amplitudes * (keep * phasor(angles)), renewal * factor(widen))
+        return Gaussian(atoms.amplitudes * (keep * phasor(angles)), renewal * factor(widen))
 
 
 def forgotten(gap: Tensor) -> Tensor:
@@ -116,7 +110,7 @@ def _overdue(gap: Tensor) -> Tensor:
 
 def learn(
     atoms: Atoms,
-    forecast: Forecast,
+    forecast: Gaussian,
     amplitudes: Tensor,
     weights: Tensor,
     information: Tensor,

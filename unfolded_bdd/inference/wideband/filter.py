@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.inference.wideband import dynamics
 from unfolded_bdd.inference.wideband.acquisition import Acquisition
 from unfolded_bdd.inference.wideband.assessor import (
@@ -23,7 +24,7 @@ from unfolded_bdd.inference.wideband.assessor import (
 )
 from unfolded_bdd.inference.wideband.completion import complete, refitted
 from unfolded_bdd.inference.wideband.conditions import Link, Sounding, conditions_of
-from unfolded_bdd.inference.wideband.dynamics import Dynamics, Forecast
+from unfolded_bdd.inference.wideband.dynamics import Dynamics
 from unfolded_bdd.inference.wideband.grid import DelayTransform, overlaps_of
 from unfolded_bdd.inference.wideband.handover import surprise_of, take_over
 from unfolded_bdd.inference.wideband.layer_inputs import (
@@ -94,8 +95,8 @@ class AtomPrior(NamedTuple):
     band: DelayTransform
     transform: DelayTransform  # for the `Link.tones`
     basis: Basis
-    forecast: Forecast  # of the atoms
-    cells: Forecast  # its sum over Doppler shifts
+    forecast: Gaussian  # of the atoms
+    cells: Gaussian  # its sum over Doppler shifts
     channel: Tensor  # the cells' mean on those tones, in beams
 
     def per_antenna(self) -> Tensor:
@@ -145,7 +146,7 @@ class WidebandFilter(nn.Module):
         conditions, band = memory.conditions, grid.placed(memory.first, memory.offsets)
         summary = conditions.summary(blocks, observed)
         forecast = self.dynamics(memory.atoms, memory.averages.hidden, conditions, summary, link)
-        cells = Forecast(*(x.sum(DOPPLER, keepdim=True) for x in forecast))
+        cells = Gaussian(*(x.sum(DOPPLER, keepdim=True) for x in forecast))
         basis, transform = Basis.of(memory.beams.vectors), band.on(link.tones)
         channel = transform.to_subcarriers(cells.mean)
         return AtomPrior(memory, band, transform, basis, forecast, cells, channel)
@@ -286,7 +287,7 @@ class WidebandFilter(nn.Module):
         window = memory.window.weighted(self.log_weights.to(split).exp()[:, None, None])
         likelihood = Likelihood(window, block.basis, block.layout, block.nulls)
         replay = Replay(likelihood, grid, tones, memory.atoms.angles(), memory.ages)
-        prior = Forecast(mean, split * cells.variance)
+        prior = Gaussian(mean, split * cells.variance)
         change, score = amplitudes - mean, replay.score(amplitudes)
         for layer in self.atom_layers:
             change, score = layer(change, score, prior, memory.atoms.power, inputs, replay)

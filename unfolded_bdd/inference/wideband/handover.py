@@ -32,13 +32,6 @@ _FAR_MORE = 10  # times the usual miss, or those deviations: one fading path sel
 _UNFINISHED = 100
 
 
-class Surprise(NamedTuple):
-    """The module's two tests, each [row, 1, 1, 1, 1]."""
-
-    unpredicted: Tensor
-    another_channel: Tensor
-
-
 class Takeover(NamedTuple):
     """What acquisition changes in the filter's estimate. The other rows stay as they are."""
 
@@ -51,9 +44,12 @@ class Takeover(NamedTuple):
 
 
 @torch.no_grad()
-def surprise_of(block: Likelihood, predicted: Tensor, usual: Tensor, whole: Tensor) -> Surprise:
-    """For `whole` blocks, and the `predicted` channel on the tones, in beams.
+def surprise_of(
+    block: Likelihood, predicted: Tensor, usual: Tensor, whole: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The module's two tests, each [row, 1, 1, 1, 1]: to acquire, and to begin again.
 
+    They are for `whole` blocks, and the `predicted` channel on the tones, in beams.
     `usual` is a map of past predictions' residual power. All powers are over the noise's.
     """
     precision, copies = block.window.precision, predicted.shape[3]
@@ -66,7 +62,7 @@ def surprise_of(block: Likelihood, predicted: Tensor, usual: Tensor, whole: Tens
     explained = signal - missed
     unpredicted = whole & (signal - explained / _USEFUL > _DETECTED * samples.sqrt())
     expected = (samples * (usual.mean((DELAY, BEAM), keepdim=True) - 1)).maximum(samples.sqrt())
-    return Surprise(unpredicted, unpredicted & (missed > signal.maximum(_FAR_MORE * expected)))
+    return unpredicted, unpredicted & (missed > signal.maximum(_FAR_MORE * expected))
 
 
 def acquire(

@@ -18,8 +18,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.inference.wideband.conditions import SUMMARY
-from unfolded_bdd.inference.wideband.dynamics import HIDDEN, Forecast
+from unfolded_bdd.inference.wideband.dynamics import HIDDEN
 from unfolded_bdd.inference.wideband.grid import DelayTransform, overlaps_of
 from unfolded_bdd.inference.wideband.layer_inputs import CONTEXT, LayerInputs
 from unfolded_bdd.inference.wideband.maps import (
@@ -191,7 +192,7 @@ class AtomLayer(nn.Module):
         self,
         change: Tensor,
         score: Tensor,
-        prior: Forecast,
+        prior: Gaussian,
         power: Tensor,
         inputs: LayerInputs,
         replay: Replay,

@@ -9,8 +9,6 @@ since interference is the same at all delays and the error follows the channel's
 profile. A regression gives both, and a Wiener filter per delay corrects the forecast.
 """
 
-from typing import NamedTuple
-
 from torch import Tensor
 
 from unfolded_bdd.inference.wideband.maps import BEAM, COPY, DELAY, pooled, scaled
@@ -22,22 +20,19 @@ _FLAT = 0.1  # least squared contrast of a profile: a flat one tells nothing
 _EMPTY = 1e-12
 
 
-class Nulled(NamedTuple):
-    """Errors are those of an entry, and [trial, 1, 1, 1, 1]."""
-
-    change: Tensor  # to the cells' forecast
-    before: Tensor  # the running error of the forecast
-    after: Tensor  # what the change leaves of it
-
-
-def correct_nulled(residual: Tensor, powers: Tensor, running: Tensor, weight: Tensor) -> Nulled:
+def correct_nulled(
+    residual: Tensor, powers: Tensor, running: Tensor, weight: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """Estimate the forecast's error in the nulled directions.
 
     Args:
         residual: the cells that the forecast leaves of the block in those directions.
         powers: the cells' running powers.
-        running: `Nulled.before` of the last block.
+        running: [trial, 1, 1, 1, 1]: the running mean of that error in an entry, so far.
         weight: of this block in that mean.
+
+    Returns:
+        The change to the cells' forecast, the new `running` error, and what the change leaves.
     """
     power = pooled(residual.detach()).mean(BEAM, keepdim=True)
     profile = powers.detach().mean((COPY, BEAM), keepdim=True) + _EMPTY
@@ -49,4 +44,4 @@ def correct_nulled(residual: Tensor, powers: Tensor, running: Tensor, weight: Te
     chance = interference * (weight / contrast).sqrt()
     sure, likely = ((running - x * chance).clamp_min(0) * profile for x in (_SURE, _LIKELY))
     gain = sure / (sure + interference)
-    return Nulled(scaled(residual, gain), running, (likely * (1 - gain)).sum(DELAY, keepdim=True))
+    return scaled(residual, gain), running, (likely * (1 - gain)).sum(DELAY, keepdim=True)

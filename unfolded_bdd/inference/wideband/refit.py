@@ -11,7 +11,6 @@ estimator, with a learned power delay profile. With less, it keeps the tracker's
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,14 +32,6 @@ _FAINTEST = 1e-6  # of the mean power of a delay
 _EMPTY = 1e-20
 
 
-class Refitted(NamedTuple):
-    """Each has a row per user."""
-
-    channel: Tensor  # per antenna, on all subcarriers
-    variance: Tensor  # of an entry, as far as it is due to the `gain`'s noise and to the open part
-    profile: Tensor  # the map of the power per delay
-
-
 def is_affordable(grid: DelayGrid, users: int) -> bool:
     """Whether `refit` is worth its time."""
     return grid.size <= _MOST_DELAYS and users * _size(grid) <= _MOST_UNKNOWNS
@@ -48,10 +39,14 @@ def is_affordable(grid: DelayGrid, users: int) -> bool:
 
 def refit(
     layers: Tensor, channel: Tensor, gradient: Tensor, gain: Tensor, seen: Observation
-) -> Refitted:
+) -> tuple[Tensor, Tensor, Tensor]:
     """For the `layers`' cells, their `channel` on the tones, and the `gradient` there.
 
     `gain` [trial, 1, 1] is common to a trial's users. The pilots must be orthogonal, or users'.
+
+    Returns:
+        With a row per user: the channel per antenna on all subcarriers; the variance of an entry
+        that is due to the `gain`'s noise and to the open part; and the map of the power per delay.
     """
     block, coarse, users = seen.block, seen.band.grid, seen.block.layout.users
     grid = DelayGrid(coarse.frequencies, _size(coarse), coarse.width() / _size(coarse), None)
@@ -85,7 +80,7 @@ def refit(
     variance = (trace / len(grid.frequencies)).to(power.dtype).view_as(seen.boost)
     everywhere = band.to_subcarriers(cells.to(channel.dtype).transpose(1, 2)).transpose(1, 2)
     everywhere = everywhere.reshape(len(channel), -1, *channel.shape[2:])
-    return Refitted(everywhere, variance, profile.to(power.dtype).view(-1, grid.size, 1, 1, 1))
+    return everywhere, variance, profile.to(power.dtype).view(-1, grid.size, 1, 1, 1)
 
 
 def _periodogram(

@@ -12,7 +12,7 @@ from torch import Tensor
 from unfolded_bdd.errors import require
 from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.inputs import ONE_SUBCARRIER, Frequencies, Inputs
-from unfolded_bdd.frontend.method import DelayReport, Prediction, Update
+from unfolded_bdd.frontend.method import Prediction, Update
 from unfolded_bdd.frontend.records import State
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.inference.evidence import NoiseEvidence
@@ -171,12 +171,14 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
     ) -> Update[WidebandMemory]:
         updates = (self._update(of_trials(block, own.group.trials), own) for own in prior)
         groups, parts = zip(*updates, strict=True)
-        channel, variance, layers, noise_ratio, *report = in_order(parts, groups)
+        channel, variance, layers, noise_ratio, covered, overflows = in_order(parts, groups)
         evidence, level, memory = None, block.level, memory._replace(groups=groups)
         if not block.known_noise:
             evidence = NoiseEvidence(noise_ratio * block.samples, block.samples)
-        parameters, delays = {"power": level.power * level.scale.square()}, DelayReport(*report)
-        return Update(channel, variance, memory, parameters, layers, evidence, delays=delays)
+        parameters = {"power": level.power * level.scale.square()}
+        return Update(
+            channel, variance, memory, parameters, layers, evidence, (), covered, overflows
+        )
 
     def _update(self, block: Block, predicted: Predicted) -> tuple[Group, tuple[Tensor, ...]]:
         """One group's new memory, and its part of the `Update`."""
