@@ -37,14 +37,8 @@ def _operator(real: Tensor, imag: Tensor) -> Tensor:
     """[[real, -imag], [imag, real]], in one loop."""
     index = torch.arange(2, device=real.device)
     sign = index[:, None, None, None] - index[:, None]
-    real, imag = (stored(x)[..., None, :, None, :] for x in (real, imag))
+    real, imag = (x[..., None, :, None, :] for x in (real, imag))
     return torch.where(sign == 0, real, sign * imag).flatten(-2).flatten(-3, -2)
-
-
-def stored(values: Tensor) -> Tensor:
-    """Inductor would otherwise compute them anew for each element that they are broadcast to."""
-    values = values.contiguous()
-    return values.as_strided(values.shape, values.stride())
 
 
 def as_pair(value: Any) -> Pair:
@@ -87,14 +81,7 @@ def add(first: Any, second: Any, alpha: float = 1) -> Pair:
 
 def multiply(first: Any, second: Any) -> Pair:
     """Element by element. One of them may be real."""
-    if not isinstance(first, Pair):
-        first, second = second, first
-    if not isinstance(second, Pair | Tensor):
-        return Pair(first.real * second, first.imag * second)
-    small, large = sorted((first, as_pair(second)), key=lambda x: x.real.numel())
-    if small.real.numel() < large.real.numel():
-        small = on_both(stored, small)
-    first, second = sorted((small, large), key=lambda x: x.is_real)
+    first, second = sorted((as_pair(first), as_pair(second)), key=lambda x: x.is_real)
     a, b, c, d = first.real, first.imag, second.real, second.imag
     return Pair(a * c, b * c) if second.is_real else Pair(a * c - b * d, a * d + b * c)
 
@@ -117,10 +104,11 @@ def matrix_product(first: Any, second: Any) -> Any:
     if not isinstance(first, Pair):
         if min(first.dim(), second.dim()) < 2 or not _is_fused(first, second, 1):
             return first @ second
-        return (stored(first)[..., None] * stored(second).unsqueeze(-3)).sum(-2)
+        first, second = first.contiguous(), second.contiguous()
+        return (first[..., None] * second.unsqueeze(-3)).sum(-2)
     a, b, c, d = first.real, first.imag, second.real, second.imag
     if _is_fused(a, c, 4):
-        a, b, c, d = (stored(x).unsqueeze(axis) for x, axis in ((a, -1), (b, -1), (c, -3), (d, -3)))
+        a, b, c, d = (x.contiguous().unsqueeze(n) for x, n in ((a, -1), (b, -1), (c, -3), (d, -3)))
         return Pair((a * c - b * d).sum(-2), (a * d + b * c).sum(-2))
     # The smallest of the three matrices is written out twice. The first is often used again.
     size = a.shape[:-1].numel() * c.shape[-1]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, fx
 
 from unfolded_bdd.numerics import pairs
-from unfolded_bdd.numerics.pairs import Pair, add, as_pair, conjugate, multiply, on_both, stored
+from unfolded_bdd.numerics.pairs import Pair, add, as_pair, conjugate, multiply, on_both
 
 _SMALL_SYSTEM = 12  # unknowns up to which a call to LAPACK costs more than the arithmetic
 
@@ -104,8 +104,10 @@ _LINEAR = {
 }  # fmt: skip
 _ALWAYS = {"complex", "view_as_complex", "matmul", "bmm", "addmm", "baddbmm", "fft_fftfreq"}
 _RULES: dict[str, Callable[..., Any]] = {
-    "complex": lambda real, imag: Pair(*torch.broadcast_tensors(stored(real), stored(imag))),
-    "view_as_complex": lambda parts: Pair(*map(stored, parts.unbind(-1)), interleaved=parts),
+    "complex": lambda real, imag: Pair(*torch.broadcast_tensors(real, imag)),
+    "view_as_complex": lambda parts: Pair(
+        *(x.contiguous() for x in parts.unbind(-1)), interleaved=parts
+    ),
     "view_as_real": pairs.stacked,
     "slice": partial(_moved, torch.ops.aten.slice.Tensor),
     "cat": partial(_moved, torch.cat),

@@ -27,6 +27,7 @@ from unfolded_bdd.trackers.wideband.options import WidebandOptions
 _TRUSTING = {"cpp.vec_isa_ok": True}  # of the CPU's flags: it saves seconds of trial compilations
 _SETTINGS = {
     "memory_planning": True,  # one pool in place of hundreds of allocations per block
+    "realize_reads_threshold": 0,  # what is used twice, or broadcast, is computed once
     # Our graphs hold none of its patterns, and the others serve debugging. All cost build time.
     "pattern_matcher": False,
     "size_asserts": False,
