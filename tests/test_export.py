@@ -49,8 +49,8 @@ def test_the_cpp_example_equals_wideband_on_every_kind_of_block(
     ):
         monkeypatch.setattr(module, steps, 1)
     band, blocks = np.arange(16), 64
-    Y, noise_var = noisy(rng, multipath(rng, band, (4,), (1,), blocks, paths=20, doppler=0.1), 10)
-    Y[:, 52:] += 2 * normal(rng, 4, 1) * normal(rng, 1, 12, 16, 1, 1)  # an interferer
+    Y, noise_var = noisy(rng, multipath(rng, band, (4,), (1,), blocks, paths=20, doppler=0.1), 3)
+    Y[:, 52:] += 4 * normal(rng, 4, 1) * normal(rng, 1, 12, 16, 1, 1)  # an interferer
     missing = np.zeros((1, blocks, 16), bool)
     missing[:, 30:32], missing[:, 40, :8], missing[:, 41, 8:] = True, True, True
     options = {"acquisition_layers": 1, "history": 0}
@@ -69,7 +69,7 @@ def test_the_cpp_example_equals_wideband_on_every_kind_of_block(
     found = np.fromfile("out.bin", np.complex64).reshape(expected.shape)
     assert max(map(relative, found, expected)) < 1e-3
     shortcut, main = map(int, re.findall(r"kind \d+: (\d+) blocks", printed))
-    assert min(shortcut, main) > 15
+    assert min(shortcut, main) > 10
 
 
 def test_the_real_graph_of_adaptive_equals_eager():

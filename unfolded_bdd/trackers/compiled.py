@@ -28,7 +28,8 @@ from unfolded_bdd.trackers.graphs import build_package, load_package, obstacle, 
 from unfolded_bdd.trackers.package_cache import cached_package
 
 _parts_of = attrgetter("level", "memory", "impairments", "pilots")  # a state's tensors
-_WITH_SEARCH = int(Work.BEAMS | Work.INTERFERER)  # the search adds little to these: one graph less
+_RARE = int(Work.INTERFERER | Work.ACQUISITION)
+_BEAMS, _SEARCH = int(Work.BEAMS), int(Work.SEARCH)  # plain numbers are several times faster
 
 
 def compile_tracker(tracker: Tracker) -> None:
@@ -102,18 +103,17 @@ class Compiled:
         kind, answers = _closed(guess.kind), guess.answers
         while (graph := self.graphs.get((sizes, kind, answers))) is not None:
             tracked, needed, found = _run(graph, flat, state)
-            if not needed & ~kind and found == answers:
-                return tracked
             if found != answers:
                 break
+            if not needed:
+                return tracked
             kind = _closed(kind | needed)
 
         tracked, needed, answers = _watched(tracker, inputs, state)
         # Acquisition takes long to build, so a stream must be expected to go on needing it.
         if needed & Work.HOST or needed & Work.ACQUISITION & ~guess.kind:
             return tracked
-        kind = _closed(needed | guess.kind)
-        if (graph := self.graphs.get(key := (sizes, kind, answers))) is None:
+        if (graph := self.graphs.get(key := (sizes, _closed(needed), answers))) is None:
             try:
                 graph = self.graphs[key] = _graph_for(tracker, inputs, state, key, flat)
             except (RuntimeError, OSError, subprocess.SubprocessError) as error:
@@ -124,7 +124,9 @@ class Compiled:
 
 
 def _closed(kind: int) -> int:
-    return int(kind | Work.SEARCH) if kind & _WITH_SEARCH else kind
+    """Rare work comes with the cheaper work that is more common, which saves graphs."""
+    kind |= _BEAMS if kind & _RARE else 0
+    return kind | _SEARCH if kind & _BEAMS else kind
 
 
 def _watched(tracker: Tracker, inputs: Inputs, state: State) -> tuple[Tracked, int, tuple]:
@@ -139,7 +141,7 @@ def _watched(tracker: Tracker, inputs: Inputs, state: State) -> tuple[Tracked, i
 
 
 def _run(graph: _Graph, flat: list[Tensor], state: State) -> tuple[Tracked, int, tuple]:
-    """`_watched`, by a graph."""
+    """`_watched` by a graph, with only the work that the graph lacked."""
     tensors = flat + graph.run(flat)
     estimate, alarms, predicted, report, asked = graph.results(tensors)
     needed, foreseen = report.tolist()
