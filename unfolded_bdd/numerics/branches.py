@@ -68,7 +68,7 @@ class Branches:
 
     def report(self) -> Tensor:
         """[2]: the work that the block needed beyond the `kind`, and that expected of the next."""
-        none = torch.zeros((), dtype=torch.long)
+        none = torch.zeros((), dtype=torch.long, device="cpu")
         return torch.stack([reduce(or_, works, none) for works in (self.needed, self.foreseen)])
 
 
@@ -111,9 +111,8 @@ def needs(work: Work, flags: Tensor, then: Tensor | bool = True) -> bool:
 
 def needs_host(flags: Tensor | None = None) -> bool:
     """`needs`, for work that no graph holds. Without `flags`, the block is sure to need it."""
-    return needs(
-        Work.HOST, torch.ones((), dtype=torch.bool) if flags is None else flags, then=False
-    )
+    flags = torch.ones((), dtype=torch.bool, device="cpu") if flags is None else flags
+    return needs(Work.HOST, flags, then=False)
 
 
 def on_host(function: Callable[..., Answer], *tensors: Tensor) -> Answer:
