@@ -24,11 +24,8 @@ class Interference(NamedTuple):
 
     def active_nulls(self) -> Tensor | None:
         """The `nulls`, or None if they are surely 0."""
-        return (
-            self.nulls
-            if self.nulls is not None and needs(Work.INTERFERER, self.directional)
-            else None
-        )
+        active = self.nulls is not None and needs(Work.INTERFERER, self.directional)
+        return self.nulls if active else None
 
 
 class Block(NamedTuple):

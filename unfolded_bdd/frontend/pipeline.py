@@ -148,10 +148,8 @@ def _compensate(
     # Update H, and blend.
     block = block.filled(expected)
     update = method.update_block(block, memory, prediction.prior)
-    output, gap = (
-        Gaussian(update.channel, update.variance),
-        (gap + 1) * ~block.observed.any(1, True),
-    )
+    output = Gaussian(update.channel, update.variance)
+    gap = (gap + 1) * ~block.observed.any(1, keepdim=True)
     covered = block.present if update.covered is None else update.covered
     overflows = no if update.overflows is None else update.overflows
     if held is not None:

@@ -56,9 +56,8 @@ def convolve(values: Tensor, kernel: Tensor) -> Tensor:
 def features(ratios: Sequence[Tensor]) -> Tensor:
     """Ratios of power to noise, which broadcast together, as logarithms [trial, feature, ...]."""
     if in_graph():  # it fuses the steps, so each ratio can take them before it is broadcast
-        return torch.stack(
-            torch.broadcast_tensors(*(LOG_SCALE * (x + _FAINT).log() for x in ratios)), 1
-        )
+        logarithms = (LOG_SCALE * (x + _FAINT).log() for x in ratios)
+        return torch.stack(torch.broadcast_tensors(*logarithms), 1)
     stacked = torch.stack(torch.broadcast_tensors(*ratios), 1)
     # log1p is faster than log.
     return stacked.mul_(1 / _FAINT).log1p_().add_(math.log(_FAINT)).mul_(LOG_SCALE)
