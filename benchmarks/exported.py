@@ -13,8 +13,7 @@ from benchmarks.measure import simulate
 from benchmarks.streams import HOPPING, WHOLE, Case, blocks_of, options_of
 from unfolded_bdd import load_tracker
 from unfolded_bdd.io.exports import Sizes, export_tracker
-from unfolded_bdd.trackers.compiled import Weights
-from unfolded_bdd.trackers.package_cache import cached_package
+from unfolded_bdd.trackers.package_cache import cached_package, weights_digest
 
 _BLOCKS = 1000
 _EXPORTS = {
@@ -48,7 +47,7 @@ def exported(method: str) -> Path:
         export_tracker(tracker, sizes, path.parent / "packages" / "tracker.pt2")
         Path(shutil.make_archive(str(path), "zip", path.parent / "packages")).replace(path)
 
-    description = "export", sizes, tracker.options, Weights(tracker.parameters()).digest
+    description = "export", sizes, tracker.options, weights_digest(tracker)
     return cached_package(repr(description).encode(), build)
 
 

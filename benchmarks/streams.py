@@ -16,7 +16,7 @@ from unfolded_bdd.channel.pilots import sounded_subcarriers
 TURN = 16  # blocks: `wideband` learns new beams once in as many
 TURNS = 5
 START = 2 * TURN  # blocks after which a stream is steady
-_PATHS, _DISTINCT = 20, 8  # rays of the channel, and blocks that a stream cycles through
+_PATHS, _DOPPLER = 20, 0.1  # rays, and their most turns per block: 30 km/h at 3.5 GHz and 1 ms
 
 Step = tuple[Any, Any]  # the tracker, and its state
 
@@ -35,10 +35,12 @@ class Case(NamedTuple):
     longest: float = 0.1  # delay, in one over the subcarrier spacing
     delay_range: bool = False  # the tracker knows that delay
     independent: bool = False  # each block has new gains, so each is acquired
+    noise_var: float | None = 1.0  # as the tracker is told it
+    period: int = 128  # blocks after which the stream repeats
 
 
 WHOLE, HOPPING = Case(), Case(pattern="hopping")
-CARRIER = Case(subcarriers=3276, ports=4, pattern="comb4", longest=2.3e-6 * 30e3)
+CARRIER = Case(subcarriers=3276, ports=4, pattern="comb4", longest=2.3e-6 * 30e3, period=8)
 
 
 def blocks_of(case: Case) -> list[tuple[Tensor, Tensor | None, Any]]:
@@ -49,10 +51,10 @@ def blocks_of(case: Case) -> list[tuple[Tensor, Tensor | None, Any]]:
     delays = torch.exp(
         -2j * torch.pi * case.longest * band[:, None] * torch.rand(_PATHS, generator=generator)
     )
-    shifts = torch.randint(-1, 2, (_PATHS, 1), generator=generator) / _DISTINCT  # turns per block
+    shifts = _DOPPLER * (torch.pi * torch.rand(_PATHS, 1, generator=generator)).cos()
+    shifts = (shifts * case.period).round() / case.period  # so that it repeats without a seam
     blocks, gains = [], normal(_PATHS, antennas * case.ports)
-    count = (1 + TURNS) * TURN if case.independent else _DISTINCT
-    for present in sounded_subcarriers(case.pattern, count, case.subcarriers):
+    for present in sounded_subcarriers(case.pattern, case.period, case.subcarriers):
         gains = normal(gains.shape) if case.independent else gains * (2j * torch.pi * shifts).exp()
         H = (delays @ gains / _PATHS**0.5).view(-1, antennas, case.ports)
         P = None if case.pilots is None else normal(len(H), antennas, case.pilots) / antennas**0.5
@@ -79,7 +81,7 @@ def stream(case: Case, compile: bool = False) -> Iterator[Step]:
     tracker, state = load_tracker(case.method, compile=compile, **options_of(case)), None
     band = torch.arange(case.subcarriers)
     for Y, P, missing in cycle(blocks_of(case)):
-        _, state = tracker.step(Y, P, state, 1.0, missing=missing, subcarriers=band)
+        _, state = tracker.step(Y, P, state, case.noise_var, missing=missing, subcarriers=band)
         yield tracker, state
 
 
@@ -103,6 +105,7 @@ def forecasts(compile: bool = False) -> Iterator[Step]:
 BASE_STATION = "wideband, 272 x 64 x 4"
 STREAMS: dict[str, Callable[..., Iterator[Step]]] = {
     "wideband": partial(stream, WHOLE),
+    "wideband, unknown noise": partial(stream, Case(noise_var=None)),  # each block is searched
     "wideband, hopping": partial(stream, HOPPING),
     "wideband, 30 x 3 x 1": partial(stream, Case(subcarriers=30, panel=(3,), ports=1, hint=False)),
     BASE_STATION: partial(stream, Case(subcarriers=272, ports=4)),

@@ -23,8 +23,8 @@ CASES = {
     "10x antennas, no hint": Case(panel=(2, 20, 16), hint=False),
 }
 LARGE = {
-    "272 x 64 x 4": Case(subcarriers=272, ports=4),
-    "272 x 64 x 4, hopping": Case(subcarriers=272, ports=4, pattern="hopping"),
+    "272 x 64 x 4": Case(subcarriers=272, ports=4, period=8),
+    "272 x 64 x 4, hopping": Case(subcarriers=272, ports=4, pattern="hopping", period=8),
     "3276 x 64 x 4, comb 4": CARRIER,
     "the same with delay_range": CARRIER._replace(delay_range=True),
 }

@@ -14,7 +14,7 @@ from support import SMALL, multipath, noisy, relative, simulate, track
 from unfolded_bdd import load_tracker
 from unfolded_bdd.evaluation.metrics import block_errors
 from unfolded_bdd.numerics.branches import Work
-from unfolded_bdd.trackers import compiled, graphs, package_cache
+from unfolded_bdd.trackers import block_graph, graphs, package_cache
 
 SIZE = {"rx": 2, "tx": 32, "pilots": 20}
 
@@ -26,8 +26,8 @@ def own_cache(monkeypatch, tmp_path):
 
 @pytest.mark.filterwarnings("error:running eagerly")
 def test_compiled_equals_eager_does_not_drift_and_is_cached(monkeypatch):
-    built, build = [], compiled.build_package
-    monkeypatch.setattr(compiled, "build_package", lambda *args: built.append(1) or build(*args))
+    built, build = [], block_graph.build_package
+    monkeypatch.setattr(block_graph, "build_package", lambda *args: built.append(1) or build(*args))
     fast, eager = (load_tracker("unfolded", compile=flag, layers=2) for flag in (True, False))
     for fixed in (False, True):
         batch = simulate(1, blocks=20, fixed_pilots=fixed, **SIZE)
@@ -50,7 +50,7 @@ def test_compiled_equals_eager_does_not_drift_and_is_cached(monkeypatch):
     assert len(built) == 2  # for fresh pilots, and for fixed ones
 
     # Other weights are another graph, and the original keeps its own.
-    monkeypatch.setattr(compiled, "build_package", fail)
+    monkeypatch.setattr(block_graph, "build_package", fail)
     for tracker in (twin, eager):
         tracker.layers[0].log_factors += 0.3
     with pytest.warns(RuntimeWarning, match="compiling failed"):
@@ -65,8 +65,8 @@ def test_the_traced_graph_of_wideband_equals_eager(monkeypatch, rng):
         graph = graphs.real_program(*build.args).module()
         return lambda flat: list(graph(*flat))
 
-    monkeypatch.setattr(compiled, "cached_package", lambda _, build: build)
-    monkeypatch.setattr(compiled, "load_package", load)
+    monkeypatch.setattr(block_graph, "cached_package", lambda _, build: build)
+    monkeypatch.setattr(block_graph, "load_package", load)
     band, state = np.arange(16), None
     Y, noise_var = noisy(rng, multipath(rng, band, (2,), (1,), 14), 10)
     fast, eager = (load_tracker("wideband", compile=flag) for flag in (True, False))
@@ -95,7 +95,7 @@ def test_without_a_graph_it_warns_once_and_runs_eagerly(method, cause, monkeypat
 
 
 def test_a_failing_compiler_does_the_same_and_leaves_nothing(monkeypatch, tmp_path):
-    monkeypatch.setattr(compiled, "build_package", fail)
+    monkeypatch.setattr(block_graph, "build_package", fail)
     batch = simulate(**SMALL)
     with pytest.warns(RuntimeWarning, match="compiling failed") as caught:
         estimate = track(load_tracker("unfolded", compile=True), batch)

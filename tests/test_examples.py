@@ -22,7 +22,7 @@ EXAMPLES = sorted(
         (match[1] or match[2], *shlex.split(match[3] or ""))
         for source in SOURCES
         for match in COMMAND.finditer(source.read_text().replace("\\\n", ""))
-        if "export" not in match.group(1, 2)  # it takes minutes; test_compile.py runs it
+        if "export" not in match.group(1, 2)  # it takes minutes; test_export.py runs it
     }
 )
 SIZES = ["data.blocks=3", "data.rx=1", "data.tx=8"]

@@ -16,7 +16,7 @@ from support import multipath, noisy, normal, relative
 from unfolded_bdd import load_state, load_tracker, save_state
 from unfolded_bdd.io import exports
 from unfolded_bdd.numerics.branches import Work
-from unfolded_bdd.trackers import compiled, graphs
+from unfolded_bdd.trackers import block_graph, compiled, graphs
 
 BAND, BLOCKS, LATE = np.arange(24), 34, 26
 pytestmark = pytest.mark.filterwarnings("ignore:wideband", "error:running eagerly")
@@ -31,8 +31,9 @@ def runs(monkeypatch):
         module = graphs._Flat(*build.args)
         return lambda flat: kinds.append(module.kind) or list(module(*flat))
 
-    monkeypatch.setattr(compiled, "cached_package", lambda _, build: build)
-    monkeypatch.setattr(compiled, "load_package", load)
+    monkeypatch.setattr(block_graph, "cached_package", lambda _, build: build)
+    monkeypatch.setattr(block_graph, "load_package", load)
+    monkeypatch.setattr(compiled, "_EAGER_ACQUISITIONS", 4)
     return kinds
 
 

@@ -15,6 +15,7 @@ from unfolded_bdd.evaluation.baselines.least_squares import interpolate
 from unfolded_bdd.frontend.pilots import decompose_pilots
 from unfolded_bdd.inference.wideband import layers, remainder, space, window
 from unfolded_bdd.inference.wideband.grid import delay_grid
+from unfolded_bdd.inference.wideband.replay import Replay
 from unfolded_bdd.numerics import kronecker
 from unfolded_bdd.numerics.conjugate import conjugate_gradients
 
@@ -138,18 +139,22 @@ def sounded_window(rng, layout, pilots, present):
     return reduce(window.push, blocks[::-1], window.empty_window(blocks[-1], len(blocks))), received
 
 
-def test_the_linear_step_converges_to_the_gaussian_process_mean(rng):
+@pytest.mark.parametrize("hopping", [False, True])
+def test_the_linear_step_converges_to_the_gaussian_process_mean(rng, hopping):
     """With every kind of pilots in one window: orthogonal, few per subcarrier, and many shared."""
     layout, (grid, delays), shifts = space.layout_of((2,), (3,)), grid_of(np.arange(5.0)), 4
     pilots = [np.fft.fft(np.eye(3))[None], normal(rng, 5, 3, 2), normal(rng, 1, 3, 7)]
     present, vectors = rng.random((3, 5)) < 0.7, unitaries(rng, layout)
+    if hopping:
+        present = np.arange(5) // 2 == np.arange(3)[:, None]
     blocks, received = sounded_window(rng, layout, pilots, present)
     angles = torch.tensor(rng.uniform(-3, 3, (1, 7, shifts, 1, 1)))
     likelihood = window.Likelihood(blocks, space.Basis.of(vectors), layout)
     replay, variance = (
-        layers.Replay(likelihood, grid, None, angles, torch.arange(3.0)[None]),
+        Replay(blocks, likelihood, grid, None, angles, torch.arange(3.0)[None]),
         torch.tensor(rng.random((1, 7, shifts, 2, 3)) / 50),
     )
+    assert replay.window.matched.shape[1] == (2 if hopping else 5)
     zero = torch.zeros_like(variance, dtype=torch.cdouble)
     ours, score = layers.linear_step(
         replay.curvature, replay.score(zero), zero, variance, replay.information, likelihood, 80

@@ -69,10 +69,6 @@ class Inputs(NamedTuple):
         banded = self._replace(times=None, interval=None).map(lambda x: x.unsqueeze(axis))
         return banded._replace(subcarriers=ONE_SUBCARRIER, times=self.times, interval=self.interval)
 
-    def pilots_with_band(self) -> Tensor:
-        """The `pilots` of one block `with_band`."""
-        return self.pilots.unsqueeze(1) if self.subcarriers is None else self.pilots
-
     def sizes(self) -> Hashable:
         """All but the tensors' values."""
         shapes = (x.shape if isinstance(x, Tensor) else x for x in self)
@@ -114,7 +110,8 @@ def check_inputs(
         if not is_finite(pilots):
             pilots = torch.where(missing[..., None, None], 0, pilots)
     _require_finite("Y", received, sequence)
-    _require_finite("P", pilots, sequence)
+    if arrays["P"] is not None:
+        _require_finite("P", pilots, sequence)
 
     truth = None
     if arrays["H"] is not None:

@@ -1,7 +1,7 @@
 """What a tracker hands to its caller."""
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -65,7 +65,6 @@ class State(NamedTuple, Generic[Memory]):
     pilots: Pilots | None = None  # the last block's, for reuse if they repeat; never saved
     call: Call | None = None
     clocks: tuple[Clock, ...] | None = None  # one per trial, once a block has had a time
-    guess: Any = None  # a compiled tracker's, of the next block's kind; never saved
 
 
 def map_fields(function: Callable[..., Array], *estimates: Estimate) -> Estimate:

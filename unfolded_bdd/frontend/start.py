@@ -1,6 +1,7 @@
 """The state for a stream's first block, and for a row that has observed nothing so far."""
 
 import torch
+from torch import Tensor
 
 from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.inputs import Inputs
@@ -31,18 +32,25 @@ def ready_state(method: Method, inputs: Inputs, state: State | None, alone: bool
     return _with_fresh_rows(method, inputs, state, alone)
 
 
+def rows_to_start(inputs: Inputs, state: State) -> Tensor:
+    """Where this block sounds a row that has observed nothing, or was misled."""
+    band = inputs.with_band()
+    sounded = band.received.any((2, 3), keepdim=True) & band.pilots.any((2, 3), keepdim=True)
+    return _fresh(state) & sounded
+
+
+def _fresh(state: State) -> Tensor:
+    fresh, carried = state.level.blocks == 0, state.impairments
+    return fresh if carried is None else fresh | (carried.misled > 0)
+
+
 def _with_fresh_rows(method: Method, inputs: Inputs, state: State, alone: bool) -> State:
     """Start the rows that this block sounds, if they have observed nothing or were misled.
 
     A misled tracker keeps only what it knows of the offsets. Until now it could still forecast.
     """
-    carried, band = state.impairments, inputs.with_band()
-    fresh = state.level.blocks == 0
-    fresh = fresh if carried is None else fresh | (carried.misled > 0)
-    if not fresh.any():
-        return state
-    sounded = band.received.any((2, 3), keepdim=True) & band.pilots.any((2, 3), keepdim=True)
-    if not (fresh & sounded).any():
+    carried, fresh = state.impairments, _fresh(state)
+    if not (fresh.any() and rows_to_start(inputs, state).any()):
         return state
     first, block = _first_state(method, inputs, alone)
     fresh = fresh & block.observed

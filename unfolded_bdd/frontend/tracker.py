@@ -2,9 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -39,7 +39,7 @@ class Tracker(Method[OwnOptions, Memory]):
 
     needs_truth: ClassVar[bool] = False
     no_forecast: ClassVar[str] = ""  # the reason, for a method that cannot forecast
-    compiled: Callable[..., Tracked] | None = None  # see trackers/compiled.py
+    compiled: Any = None  # see trackers/compiled.py
     usual_work: ClassVar[Work] = Work.SEARCH | Work.INTERFERER  # too little for graphs without it
     anchor: Tensor
 
@@ -164,13 +164,15 @@ class Tracker(Method[OwnOptions, Memory]):
         return Call(batched, numpy, inputs.subcarriers, inputs.pilots.shape[-1], known_noise)
 
     def _advance(self, inputs: Inputs, state: State[Memory] | None, call: Call) -> Tracked:
-        state = state and self.fit_state(state, inputs)
+        own = self.compiled is not None and self.compiled.wrote(self, inputs, state)
+        state = state if own else state and self.fit_state(state, inputs)
         times = None if inputs.times is None else inputs.times.tolist()
         clocks, steps = tick_all(state.clocks if state else None, times)
         if times:
             interval = None if steps is None else inputs.received.real.new_tensor(steps)
             inputs = inputs._replace(times=None, interval=interval)
-        tracked = self.run_block(inputs, state)
+        tracked = self.compiled.by_graph(self, inputs, state) if own else None
+        tracked = tracked or self.run_block(inputs, state)
         alarms = tracked.alarms
         assert alarms is not None
         for message, raised in zip(WARNINGS, zip(*alarms.tolist(), strict=True), strict=True):
@@ -188,7 +190,8 @@ class Tracker(Method[OwnOptions, Memory]):
         else:
             with torch.inference_mode():  # a block is hundreds of small operations: this saves 10%
                 state = ready_state(self, inputs, state, alone)
-                tracked = (self.compiled or track_block)(self, inputs, state)
+                track = self.compiled.eagerly if self.compiled else track_block
+                tracked = track(self, inputs, state)
         state = tracked.state
         if not state.started:
             state = state._replace(started=bool(state.level.blocks.all()))

@@ -1,9 +1,8 @@
 """Trees of tensors as the lists of real tensors that a graph takes and returns."""
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,10 +23,15 @@ def flatten(tree: Any) -> list[Tensor]:
     return [as_real(x) for x in leaves(tree)]
 
 
+def places_in(tree: Any) -> dict[int, int]:
+    """Its `Places` in the list that `flatten` gives."""
+    return {id(tensor): place for place, tensor in enumerate(leaves(tree))}
+
+
 def layout_of(tree: Any) -> Any:
     """All that a graph holds as constants: the structure, the shapes and the plain values."""
     if isinstance(tree, Tensor):
-        return tuple(tree.shape), tree.dtype
+        return tuple(tree.shape), tree.dtype, tree.device
     if isinstance(tree, tuple):
         return tuple(map(layout_of, tree))
     return tree if isinstance(tree, int | float | str) else None
@@ -46,29 +50,4 @@ def reader(like: Any, places: Places) -> Callable[[Sequence[Tensor]], Any]:
         keys, values = tuple(like), reader(tuple(like.values()), places)
         return lambda flat: dict(zip(keys, values(flat), strict=True))
     kind, parts = type(like), [reader(part, places) for part in like]
-    if len(like) > 1 and all(isinstance(part, itemgetter) for part in parts):
-        pick = itemgetter(*(places[id(part)] for part in like))
-        return lambda flat: tuple.__new__(kind, pick(flat))
     return lambda flat: tuple.__new__(kind, [part(flat) for part in parts])
-
-
-class Flat(NamedTuple):
-    """A tree in both forms. Keeping it from block to block saves most of the work in Python."""
-
-    tree: Any
-    tensors: Sequence[Tensor]
-    layout: str
-
-    @classmethod
-    def of(cls, tree: Any, known: "Flat | None" = None) -> "Flat":
-        """The `known` one, if that is of this very `tree`."""
-        if known is not None and known.tree is tree:
-            return known
-        return cls(tree, flatten(tree), sys.intern(repr(layout_of(tree))))
-
-    @classmethod
-    def reader(cls, like: Any, places: Places) -> Callable[[Sequence[Tensor]], "Flat"]:
-        """As the function of that name."""
-        read, layout = reader(like, places), cls.of(like).layout
-        own = [places[id(tensor)] for tensor in leaves(like)]
-        return lambda flat: cls(read(flat), list(map(flat.__getitem__, own)), layout)

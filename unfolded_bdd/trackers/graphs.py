@@ -18,10 +18,10 @@ from torch import Tensor, fx, nn
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.numerics.branches import Branches, Work
 from unfolded_bdd.numerics.real_graph import RealGraph
-from unfolded_bdd.numerics.trees import leaves, map_tensors
+from unfolded_bdd.numerics.trees import map_tensors
 from unfolded_bdd.trackers.adaptive import AdaptiveOptions
 from unfolded_bdd.trackers.bdd_vamp_em import UnfoldedOptions
-from unfolded_bdd.trackers.flat import flatten, reader
+from unfolded_bdd.trackers.flat import flatten, places_in, reader
 from unfolded_bdd.trackers.wideband.options import WidebandOptions
 
 _TRUSTING = {"cpp.vec_isa_ok": True}  # of the CPU's flags: it saves seconds of trial compilations
@@ -71,9 +71,8 @@ class _Flat(nn.Module):
         super().__init__()
         # The rehearsal also fills the caches of constants with real tensors.
         self.answers = rehearse(tracker, function, example, kind)[1].answered()
-        places = {id(tensor): place for place, tensor in enumerate(leaves(example))}
         self.tracker, self.function, self.kind = tracker, function, kind
-        self.read = reader(example, places)
+        self.read = reader(example, places_in(example))
 
     def forward(self, *flat: Tensor) -> tuple[Tensor, ...]:
         with Branches(self.kind, self.tracker.usual_work, self.answers).followed():

@@ -28,6 +28,12 @@ def cached_package(description: bytes, build: Callable[[Path], None]) -> Path:
     return path
 
 
+def weights_digest(module: torch.nn.Module) -> str:
+    """For a description: a package holds the weights as constants."""
+    values = (weight.numpy(force=True).tobytes() for weight in module.parameters())
+    return hashlib.sha256(b"".join(values)).hexdigest()
+
+
 def _is_sound(path: Path) -> bool:
     """A package is a zip archive, with a checksum for each member."""
     try:

@@ -38,7 +38,6 @@ from unfolded_bdd.inference.wideband.layers import (
     CellLayer,
     Cells,
     Readout,
-    Replay,
 )
 from unfolded_bdd.inference.wideband.maps import (
     DELAY,
@@ -60,6 +59,7 @@ from unfolded_bdd.inference.wideband.memory import (
 from unfolded_bdd.inference.wideband.nulled import correct_nulled
 from unfolded_bdd.inference.wideband.placement import place, usual_first
 from unfolded_bdd.inference.wideband.remainder import Remainder
+from unfolded_bdd.inference.wideband.replay import Replay
 from unfolded_bdd.inference.wideband.space import Basis
 from unfolded_bdd.inference.wideband.window import Likelihood, Window, push
 from unfolded_bdd.numerics.branches import Work, needs, surely
@@ -67,7 +67,6 @@ from unfolded_bdd.numerics.running import newest_weight
 from unfolded_bdd.numerics.trees import choose, update
 
 ATOM_LAYERS = 2
-_STARTED = 4  # blocks; acquisition that is needed after these is expected of the next block too
 # The layers see no higher SNR than this, and the remainder takes it from there. A partial block has
 # the lower limit: without noise to speak of, a few gradient steps would hardly feel the prior.
 _BEST_SNR, _BEST_PARTIAL_SNR = 1e4, 300.0
@@ -221,7 +220,7 @@ class WidebandFilter(nn.Module):
         if acquisition is not None:
             usual = memory.averages.innovation
             acquired, lost = surprise_of(likelihood, predicted.channel, usual, whole)
-            if needs(Work.ACQUISITION, acquired, then=acquired & (blocks >= _STARTED)):
+            if needs(Work.ACQUISITION, acquired, then=False):
                 found = take_over(acquired, acquisition, estimate, seen, link)
                 # Only a new filter starts from it: any other would never add up faint blocks.
                 amplitudes = amplitudes + scaled(found.cells, split * (blocks == 0))
@@ -285,8 +284,7 @@ class WidebandFilter(nn.Module):
         if not replaying:
             return amplitudes, cells, None
         window = memory.window.weighted(self.log_weights.to(split).exp()[:, None, None])
-        likelihood = Likelihood(window, block.basis, block.layout, block.nulls)
-        replay = Replay(likelihood, grid, tones, memory.atoms.angles(), memory.ages)
+        replay = Replay(window, block, grid, tones, memory.atoms.angles(), memory.ages)
         prior = Gaussian(mean, split * cells.variance)
         change, score = amplitudes - mean, replay.score(amplitudes)
         for layer in self.atom_layers:

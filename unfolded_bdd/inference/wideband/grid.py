@@ -127,12 +127,32 @@ class MatrixTransform(DelayTransform):
         """By one Gauss-Newton step."""
         if len(self.grid.frequencies) == 1:
             return offsets
-        pull = self.to_delays(scaled(gradient, 2 * math.pi * self.frequencies[:, None, None, None]))
+        pull = self.to_delays(scaled(gradient, 2 * math.pi * self._per_tone()))
         slope = -torch.linalg.vecdot(cells.flatten(2), pull.flatten(2)).imag
         energy = (abs2(cells) * information + _INERTIA).sum((2, 3, 4))
         curvature = energy * (2 * math.pi * self.grid.frequencies).square().mean()
         reach = _REACH * self.grid.step
         return (offsets + _STRIDE * slope / curvature).clamp(-reach, reach)
+
+    def _per_tone(self) -> Tensor:
+        return self.frequencies[:, None, None, None]
+
+
+class HoppingTransform(MatrixTransform):
+    """For blocks along axis 2, each on its own subcarriers: `places` [trial, subcarrier, block]."""
+
+    def __init__(self, whole: MatrixTransform, places: Tensor) -> None:
+        super().__init__(whole.grid, whole.delays, whole.frequencies[places])
+        self.matrix = whole.matrix[:, None].take_along_dim(places.mT[..., None], 2)
+
+    def to_subcarriers(self, cells: Tensor) -> Tensor:
+        return _per_block(self.matrix, cells)
+
+    def to_delays(self, band: Tensor) -> Tensor:
+        return _per_block(self.adjoint, band)
+
+    def _per_tone(self) -> Tensor:
+        return self.frequencies[..., None, None]
 
 
 class FftTransform(DelayTransform):
@@ -192,6 +212,11 @@ def on_tones(values: Tensor, tones: Tensor | None) -> Tensor:
 
 def _listed(tones: Tensor) -> tuple[int, ...]:
     return tuple(tones.tolist())
+
+
+def _per_block(matrices: Tensor, values: Tensor) -> Tensor:
+    products = matrices @ values.flatten(3).transpose(1, 2)
+    return products.transpose(1, 2).unflatten(3, values.shape[3:])
 
 
 def _along_band(matrix: Tensor, values: Tensor) -> Tensor:

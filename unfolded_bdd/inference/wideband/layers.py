@@ -21,7 +21,6 @@ from torch import Tensor, nn
 from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.inference.wideband.conditions import SUMMARY
 from unfolded_bdd.inference.wideband.dynamics import HIDDEN
-from unfolded_bdd.inference.wideband.grid import DelayTransform, overlaps_of
 from unfolded_bdd.inference.wideband.layer_inputs import CONTEXT, LayerInputs
 from unfolded_bdd.inference.wideband.maps import (
     BEAM,
@@ -31,17 +30,16 @@ from unfolded_bdd.inference.wideband.maps import (
     convolve,
     factor,
     features,
-    phasor,
     pooled,
     scaled,
 )
+from unfolded_bdd.inference.wideband.replay import Replay
 from unfolded_bdd.inference.wideband.window import Likelihood
 from unfolded_bdd.numerics.conjugate import conjugate_gradients
 from unfolded_bdd.numerics.networks import MapPerceptron
 
 _CELL_STEPS, _ATOM_STEPS = 2, 3  # more gain at most 0.4 dB, since every block continues the last
 _ATOM_WIDTH = 16
-_REPLAY_STRIDE = 1.7  # a fit to the whole window leaves a smaller residual to move the delays by
 _BIRTH = 0.02  # share of a cell's innovation that is taken for a new path, after the first blocks
 _UNTRAINED_SHARING = 0.7  # the exponent on each copy's share of its cell's power
 
@@ -133,51 +131,6 @@ class CellLayer(nn.Module):
             _CELL_STEPS,
         )
         return Cells.of(change, score, variance, inputs)
-
-
-class Replay:
-    """The likelihood of the atoms, given a whole window of blocks."""
-
-    def __init__(
-        self,
-        window: Likelihood,
-        grid: DelayTransform,
-        tones: Tensor | None,
-        angles: Tensor,
-        ages: Tensor,
-    ) -> None:
-        self.window, self.grid = window, grid
-        precision = window.window.precision
-        self.phases = phasor(-ages[:, None, :, None] * angles[:, :, None, :, 0, 0])
-        self.information = precision.sum((1, 2), keepdim=True)
-        self.overlaps = overlaps_of(grid.grid, tones, precision.detach(), angles.shape[DOPPLER])
-        # The periodogram owes nothing to earlier fits, so it can lead one away from a wrong alias.
-        self.periodogram = pooled(self._to_atoms(window.matched)) / self.information.clamp_min(1)
-
-    def score(self, atoms: Tensor) -> Tensor:
-        """The gradient of the log-likelihood."""
-        return self._to_atoms(self.window.gradient(self._to_blocks(atoms)))
-
-    def curvature(self, atoms: Tensor) -> Tensor:
-        """Its negative Hessian, applied to `atoms`."""
-        return self._to_atoms(self.window.curvature(self._to_blocks(atoms)))
-
-    def refine(self, offsets: Tensor, atoms: Tensor) -> Tensor:
-        """`DelayTransform.refine` on the whole window. One hop cannot tell a delay from a phase."""
-        cells = self._to_cells(atoms)
-        gradient = self.window.gradient(self.grid.to_subcarriers(cells))
-        information = self.window.window.precision.sum(1, keepdim=True)
-        return self.grid.refine(offsets, cells, _REPLAY_STRIDE * gradient, information)
-
-    def _to_cells(self, atoms: Tensor) -> Tensor:
-        return (self.phases @ atoms.flatten(3)).unflatten(3, atoms.shape[3:])
-
-    def _to_blocks(self, atoms: Tensor) -> Tensor:
-        return self.grid.to_subcarriers(self._to_cells(atoms))
-
-    def _to_atoms(self, blocks: Tensor) -> Tensor:
-        atoms = self.phases.mH @ self.grid.to_delays(blocks).flatten(3)
-        return atoms.unflatten(3, blocks.shape[3:])
 
 
 class AtomLayer(nn.Module):

@@ -67,6 +67,14 @@ class Window(NamedTuple):
         """Whether a block sounds anything."""
         return self.precision.amax(1, keepdim=True) > 0
 
+    def at(self, places: Tensor) -> "Window":
+        """With each block on its own subcarriers, `places` [trial, subcarrier, block]."""
+        matched, precision, pilots = (
+            x if x.shape[1] == 1 else x.take_along_dim(places[..., None, None], 1)
+            for x in (self.matched, self.precision, self.pilots)
+        )
+        return Window(matched, precision, self.orthogonal, pilots)
+
     def among(self, places: Tensor, subcarriers: int) -> "Window":
         """With its subcarriers at these `places` among more, on which nothing was sent."""
 

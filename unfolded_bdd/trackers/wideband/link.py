@@ -1,6 +1,7 @@
 """From the pipeline's block to what the filter takes, with a row per user."""
 
 from functools import partial
+from itertools import compress
 
 import numpy as np
 import torch
@@ -29,16 +30,19 @@ def resolutions(block: Block) -> tuple[Resolution, ...]:
     """What each trial's pilots resolve."""
     even = block.orthogonal | ~block.observed
     find = partial(_resolutions, band_of(block.subcarriers))
-    return on_host(find, block.present, even, block.pilots.matrix)
+    return on_host(
+        find, (even & block.present).all(), even.all(), block.present, block.pilots.matrix
+    )
 
 
 def _resolutions(
-    band: Band, sounded: Tensor, even: Tensor, pilots: Tensor
+    band: Band, whole: Tensor, even: Tensor, sounded: Tensor, pilots: Tensor
 ) -> tuple[Resolution, ...]:
+    if whole:
+        return (Resolution(1.0),) * len(sounded)
     present = sounded.numpy(force=True)[..., 0, 0]
-    if pilots.shape[1] == 1 or even.all():
-        whole = Resolution(1.0)
-        return tuple(whole if own.all() else resolution_of(band, own, None) for own in present)
+    if pilots.shape[1] == 1 or even:
+        return tuple(Resolution(1.0) if x.all() else resolution_of(band, x, None) for x in present)
     sent = np.broadcast_to(pilots.numpy(force=True), (len(present), *pilots.shape[1:]))
     return tuple(resolution_of(band, *own) for own in zip(present, sent, strict=True))
 
@@ -65,8 +69,8 @@ def link_of(block: Block, options: WidebandOptions, tracked: Resolution, kept: T
 
 
 def _kept_tones(kept: Tensor) -> tuple[int, ...] | None:
-    flags = kept.numpy(force=True)
-    return None if flags.all() else tuple(flags.nonzero()[0].tolist())
+    flags = kept.tolist()
+    return None if all(flags) else tuple(compress(range(len(flags)), flags))
 
 
 def continued(link: Link, memory: Memory, blocks: Tensor) -> Link:
