@@ -35,6 +35,14 @@ def test_compiled_equals_eager_does_not_drift_and_is_cached(monkeypatch):
         assert relative(ours.channel, expected.channel) < 1e-4
         torch.testing.assert_close(ours.parameters, expected.parameters, rtol=1e-3, atol=0)
 
+    state = None
+    for t in range(4):  # the caller may overwrite both the inputs and the estimate
+        Y, P = batch.Y[:, t].clone(), batch.P[:, 0].clone()
+        estimate, state = fast.step(Y, P, state, batch.noise_var[:, 0])
+        assert relative(estimate.channel, expected.channel[:, t]) < 1e-4
+        for values in (Y, P, *estimate[:2], *estimate.parameters.values(), estimate.iterations):
+            values.zero_()
+
     long = simulate(1, blocks=10_000, **SIZE)
     errors = block_errors(track(fast, long).channel, long.H)[0].numpy()
     assert np.nanmean(errors[-3000:]) == pytest.approx(np.nanmean(errors[:3000]), rel=0.1)

@@ -13,7 +13,7 @@ import pytest
 import torch
 from support import multipath, noisy, normal, relative
 
-from unfolded_bdd import load_state, load_tracker, save_state
+from unfolded_bdd import InputError, load_state, load_tracker, save_state
 from unfolded_bdd.io import exports
 from unfolded_bdd.numerics.branches import Work
 from unfolded_bdd.trackers import block_graph, compiled, graphs
@@ -132,6 +132,20 @@ def test_a_graphs_state_goes_on_anywhere(runs, tmp_path):
     ahead = eager(**call, ahead=2).channel[:, 9]
     assert relative(fast.predict(state, 2).channel[:, 1], ahead) < 1e-6
     assert runs
+
+
+def test_a_stream_of_graphs_still_checks_its_state_and_gives_gradients(runs):
+    call, tracker, state = recording("whole"), load_tracker("wideband", compile=True), None
+    Y = torch.tensor(call["Y"])
+    for t in range(8):
+        _, state = tracker.step(Y[:, t], None, state, 0.1, subcarriers=BAND)
+    assert runs
+    with pytest.raises(InputError, match="other subcarriers"):
+        tracker.step(Y[:, 8], None, state, 0.1, subcarriers=BAND**1.1)
+    with pytest.raises(InputError, match="state is for"):
+        tracker.step(Y[:, 8, :, :3], None, state, 0.1, subcarriers=BAND)
+    tracker.filter.readout.requires_grad_()
+    assert tracker.step(Y[:, 8], None, state, 0.1, subcarriers=BAND)[0].channel.requires_grad
 
 
 def test_weights_that_change_within_a_stream_get_new_graphs(runs):
