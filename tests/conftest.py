@@ -1,4 +1,5 @@
 import importlib
+import logging
 import os
 import sys
 
@@ -7,6 +8,8 @@ import pytest
 import torch
 
 torch.set_num_threads(1)
+# pytest would give this logger a handler, and torch would then print every graph to it.
+logging.getLogger("torch.__trace").propagate = True
 os.environ["AOT_INDUCTOR_COMPILE_WRAPPER_OPT_LEVEL"] = "O0"  # a fifth less time for each build
 
 

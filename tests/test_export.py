@@ -41,13 +41,14 @@ def test_the_cpp_example_equals_python(command, receiver, tmp_path):
 def test_the_cpp_example_equals_wideband_on_every_kind_of_block(
     command, receiver, monkeypatch, rng, tmp_path
 ):
-    # One step of each solver is the same code as many, and halves the time to build.
+    # One layer, and one step of each solver, are the same code as many and build in half the time.
     for module, steps in (
         (acquisition, "_LAST_STEPS"),
         (layers, "_ATOM_STEPS"),
         (layers, "_CELL_STEPS"),
     ):
         monkeypatch.setattr(module, steps, 1)
+    monkeypatch.setattr("unfolded_bdd.inference.wideband.filter.ATOM_LAYERS", 1)
     band, blocks = np.arange(16), 64
     Y, noise_var = noisy(rng, multipath(rng, band, (4,), (1,), blocks, paths=20, doppler=0.1), 3)
     Y[:, 52:] += 4 * normal(rng, 4, 1) * normal(rng, 1, 12, 16, 1, 1)  # an interferer

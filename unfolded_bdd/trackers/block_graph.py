@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from unfolded_bdd.frontend.inputs import Inputs
 from unfolded_bdd.frontend.pipeline import Tracked, track_block
-from unfolded_bdd.frontend.records import State, map_fields
+from unfolded_bdd.frontend.records import State
 from unfolded_bdd.frontend.start import rows_to_start
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.numerics.branches import Work, current, needs_host
@@ -67,6 +67,8 @@ class BlockGraph:
         """The block; it holds if the graph lacked no work, and the answers are its own."""
         tensors = flat + self.package(flat)
         estimate, alarms, predicted, report, asked = self.results(tensors)
+        # The caller may change the estimate in place, and a parameter may be the state's tensor.
+        estimate.parameters.update({name: x.clone() for name, x in estimate.parameters.items()})
         lacked, foreseen = report.tolist()
         answers = tuple(ask(*own) for ask, own in zip(self.questions, asked, strict=True))
         guess = Guess(state.guess.stream, foreseen)
@@ -84,8 +86,7 @@ def _block(tracker: Tracker, inputs: Inputs, state: State) -> tuple:
     needs_host(rows_to_start(inputs, state))
     estimate, state, alarms, _, predicted = track_block(tracker, inputs, state)
     asked = tuple(question.tensors for question in current().questions)
-    own = map_fields(torch.clone, estimate)  # the caller may change it in place
-    return (own, alarms, predicted, current().report(), asked), parts_of(state)
+    return (estimate, alarms, predicted, current().report(), asked), parts_of(state)
 
 
 class _WeightsRead(TorchFunctionMode):
