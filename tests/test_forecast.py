@@ -134,8 +134,8 @@ def test_the_predictor_equals_a_dense_solve_with_covariances_by_quadrature():
         Times(torch.tensor(ages)[None], torch.ones(1, 4, dtype=bool)),
         torch.tensor(spectrum)[None, None],
     )
-    factor = torch.linalg.cholesky(times.covariance(own, torch.full((1, 1, 4), 0.1)))
-    weights, left = times.predictor(own, factor.inverse(), torch.tensor([[ahead]]).double())
+    whitener = times.whitener(own, torch.full((1, 1, 4), 0.1))
+    weights, left = times.predictor(own, whitener, torch.tensor([[ahead]]).double())
     expected = cross @ np.linalg.inv(covariance)
     assert relative(weights.flatten(), expected) < 1e-3
     assert float(left) == pytest.approx((correlation(0) - expected @ cross.conj()).real, rel=1e-3)

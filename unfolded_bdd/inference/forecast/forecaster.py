@@ -20,7 +20,7 @@ from unfolded_bdd.inference.forecast.cells import (
     basis_rules,
     undo,
 )
-from unfolded_bdd.inference.forecast.groups import Groups
+from unfolded_bdd.inference.forecast.groups import Groups, combine, sample_factor
 from unfolded_bdd.inference.forecast.network import WIDTH, Spectra, SpectrumNetwork
 from unfolded_bdd.inference.forecast.past import Past
 from unfolded_bdd.inference.forecast.process import Times
@@ -53,6 +53,7 @@ class FittedProcess(NamedTuple):
 
     fits: list[BasisFit]
     subspace: SignalSubspace
+    outside: Tensor  # [trial, n, place, copy]: the blocks, less their part in it
     times: Times
     conditions: Tensor
     signal: Tensor  # [trial, 1]: the channel's mean power
@@ -91,17 +92,17 @@ class Forecaster(nn.Module):
         times = Times(ages, noise > 0)
         outside = (values - undo(subspace.back, subspace.values)).flatten(1, -3)
         dimensions = ((1 - subspace.share) * outside.shape[1]).round()
-        fits = []
+        fits, rest = [], sample_factor(outside)
         for steps in basis_rules(len(axes)):
             cells, back = subspace.cells(steps)
-            groups = Groups(cells[:, 0].flatten(COLUMN - 1, -3), outside, dimensions, noise)
+            groups = Groups(cells[:, 0].flatten(COLUMN - 1, -3), rest, dimensions, noise)
             series, power = groups.series(conditions)
             spectra = self.spectra(series, times)
             fits.append(BasisFit(groups, power, spectra, cells.shape[:-2], back))
         power = abs2(values).flatten(1).mean(1) / subspace.filled
         signal = (power - subspace.noise).maximum(_LEAST_SIGNAL * power)[:, None] + _TINY
         total = signal + 2 * (subspace.noise * conditions[:, 1])[:, None]
-        return FittedProcess(fits, subspace, times, conditions, signal, total, order, parts)
+        return FittedProcess(fits, subspace, outside, times, conditions, signal, total, order, parts)
 
     def forward(self, process: FittedProcess, ahead: Tensor) -> tuple[Tensor, Tensor]:
         """Forecast `ahead` [trial, horizon] usual intervals after the newest block.
@@ -109,15 +110,15 @@ class Forecaster(nn.Module):
         Returns the blocks [trial, horizon, subcarrier, copy and antenna], and the error variance of
         an entry, [trial, horizon].
         """
-        _, subspace, times, conditions, signal, total, order, parts = process
+        _, subspace, outside, times, conditions, signal, total, order, parts = process
         ahead = ahead.repeat_interleave(parts, 0)
         steps = ahead / times.step
         distance = steps.clamp(1, FURTHEST).log() / 2
-        (first, first_missed, outside), (second, second_missed, _) = (
+        (first, first_missed, weights), (second, second_missed, _) = (
             self._predict(fit, times, ahead, distance) for fit in process.fits
         )
         mean = undo(subspace.back, (first + second) / 2)
-        mean = (mean + outside.reshape(mean.shape)).movedim(-2, 1).movedim(-1, 4)
+        mean = (mean + combine(weights, outside).reshape(mean.shape)).movedim(-2, 1).movedim(-1, 4)
 
         with torch.no_grad():
             entries = mean[0, 0].numel()
@@ -140,17 +141,18 @@ class Forecaster(nn.Module):
     def _predict(
         self, fit: BasisFit, times: Times, ahead: Tensor, distance: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The subspace's forecast, the share of power that it expects to miss, and the outside."""
-        spectrum, inverse, hidden = fit.spectra
-        weights, left = times.predictor(spectrum, inverse, ahead)
+        """The subspace's forecast, the share that it expects to miss, and the outside's weights."""
+        spectrum, whitener, hidden = fit.spectra
+        weights, left = times.predictor(spectrum, whitener, ahead)
         prior = spectrum.mean(2, keepdim=True)
         missed = (left / prior).clamp(max=1)
         own = torch.broadcast_tensors(missed, _LOG_GAIN * missed.log(), distance[:, None])
         features = [torch.stack(own, 3), hidden[:, :, None].expand(*missed.shape, -1)]
         # The spectrum is itself a guess, so the forecast is shrunk by what it leaves unexplained.
         shrink = (-_UNTRAINED_TRUST - self.trust(torch.cat(features, 3))).sigmoid()
-        cells, outside = fit.groups.apply(weights * (1 - shrink * missed.sqrt()[..., None]))
+        weights = weights * (1 - shrink * missed.sqrt()[..., None])
+        cells = fit.groups.apply(weights)
         energy = fit.power * fit.groups.sizes[..., None]
         share = (energy * left).sum(1) / ((energy * prior).sum(1) + _TINY)
         cells = cells.view(*fit.shape, *cells.shape[2:])
-        return undo(fit.back, cells), share.detach(), outside
+        return undo(fit.back, cells), share.detach(), weights[:, -1]

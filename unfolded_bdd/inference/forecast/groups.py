@@ -19,7 +19,7 @@ class Groups:
 
     Args:
         cells: [trial, delay, beam, place, copy].
-        outside: [trial, n, place, copy].
+        outside: the `sample_factor` of the rest.
         dimensions: [trial]: how many cells `outside` stands for.
         noise: [trial, place], 0 where there is no block.
     """
@@ -41,9 +41,8 @@ class Groups:
 
     def series(self, conditions: Tensor) -> tuple[Series, Tensor]:
         """The groups for the network, and the mean power [trial, group, 1] of their cells."""
-        members = [*(self.sorted[:, part] for part in self.shared), self.outside]
-        parts = [self.sorted[:, : self.own]]
-        parts += [torch.linalg.qr(x.mT.flatten(1, 2), mode="r").R.mT[:, None] for x in members]
+        members = [*(sample_factor(self.sorted[:, part]) for part in self.shared), self.outside]
+        parts = [self.sorted[:, : self.own], *members]
         width = max(part.shape[3] for part in parts)
         factor = torch.cat([torch.nn.functional.pad(x, (0, width - x.shape[3])) for x in parts], 1)
         energy = abs2(factor).sum((2, 3))[..., None] / (self.noise > 0).sum(1).view(-1, 1, 1)
@@ -61,14 +60,20 @@ class Groups:
         )
         return series, power
 
-    def apply(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """Each group's `weights` [trial, group, horizon, place] times its cells, and outside."""
+    def apply(self, weights: Tensor) -> Tensor:
+        """The cells' forecast, by each group's `weights` [trial, group, horizon, place]."""
         parts = [weights[:, : self.own] @ self.sorted[:, : self.own]]
         for group, part in enumerate(self.shared, self.own):
-            parts.append(_combine(weights[:, group], self.sorted[:, part]))
-        cells = torch.cat(parts, 1).take_along_dim(self.order.argsort(1)[..., None, None], 1)
-        return cells, _combine(weights[:, -1], self.outside)
+            parts.append(combine(weights[:, group], self.sorted[:, part]))
+        return torch.cat(parts, 1).take_along_dim(self.order.argsort(1)[..., None, None], 1)
 
 
-def _combine(weights: Tensor, cells: Tensor) -> Tensor:
+def sample_factor(cells: Tensor) -> Tensor:
+    """One `Series.factor` [trial, 1, place, n] for all `cells` [trial, cell, place, copy]."""
+    triangle: Tensor = torch.linalg.qr(cells.mT.flatten(1, 2), mode="r").R
+    return triangle.mT[:, None]
+
+
+def combine(weights: Tensor, cells: Tensor) -> Tensor:
+    """`weights` [trial, horizon, place] times each of the `cells` [trial, cell, place, copy]."""
     return torch.einsum("bhp,bnpc->bnhc", weights, cells)

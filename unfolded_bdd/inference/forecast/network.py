@@ -42,7 +42,7 @@ class Spectra(NamedTuple):
     """What the layers have found."""
 
     spectrum: Tensor  # [trial, cell, bin]
-    inverse: Tensor  # of the Cholesky factor of its covariance
+    whitener: Tensor  # see `Times.whitener`
     hidden: Tensor  # [trial, cell, WIDTH]
 
 
@@ -61,12 +61,12 @@ class SpectrumLayer(nn.Module):
     def forward(self, features: Tensor, hidden: Tensor, relations: Tensor) -> tuple[Tensor, Tensor]:
         """Two outputs per cell and bin, and the new `hidden` values [trial, cell, bin, WIDTH]."""
         hidden = hidden + self.embed(features)
-        hidden = hidden + self.near(_with_neighbours(hidden.relu(), 1))
+        hidden = hidden + _over_neighbours(self.near, hidden.relu(), 1)
         active = hidden.relu()
         sent = self.send(active).unflatten(3, (_RELATIONS, -1)).movedim(3, 1)
         received = (relations @ sent.flatten(3)).view(sent.shape).movedim(1, 3).flatten(3)
         hidden = hidden + self.receive(received) + self.whole(active.mean(2, keepdim=True))
-        hidden = hidden + self.far(_with_neighbours(hidden.relu(), 3))
+        hidden = hidden + _over_neighbours(self.far, hidden.relu(), 3)
         return self.output(hidden.relu()), hidden
 
 
@@ -94,7 +94,8 @@ class SpectrumNetwork(nn.Module):
         logarithm, hidden = (signal * periodogram + _FAINT).log(), noise.new_zeros(())
         for layer in self.layers:
             spectrum = logarithm.exp()
-            inverse = torch.linalg.inv_ex(times.covariance(spectrum, cells.noise)).inverse
+            whitener = times.whitener(spectrum, cells.noise)
+            inverse = whitener.mH @ whitener
             whitened = inverse @ cells.factor
             seen, expected = (
                 times.per_bin(x).clamp_min(_EMPTY) for x in (whitened @ whitened.mH, inverse)
@@ -114,17 +115,16 @@ class SpectrumNetwork(nn.Module):
             logarithm = logarithm + (_UNTRAINED_STEP + step.tanh()) * misfit + offset
             logarithm = logarithm.clamp(*_LOG_RANGE)
         spectrum = logarithm.exp()
-        factor = torch.linalg.cholesky_ex(times.covariance(spectrum, cells.noise)).L
-        identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-        inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-        return Spectra(spectrum, inverse, hidden.relu().mean(2))
+        return Spectra(spectrum, times.whitener(spectrum, cells.noise), hidden.relu().mean(2))
 
 
-def _with_neighbours(hidden: Tensor, step: int) -> Tensor:
+def _over_neighbours(dense: Dense, hidden: Tensor, step: int) -> Tensor:
+    """`dense` of each bin, the sum of the two that lie `step` away, and of those twice as far."""
+    own, near, far = dense.weight.to(hidden).chunk(3, 1)
+    taps = torch.stack([far, near, own, near, far], 1).mT[:, :, None]
     ring = torch.cat([hidden[:, :, -2 * step :], hidden, hidden[:, :, : 2 * step]], 2)
-    shifted = [ring.narrow(2, n * step, hidden.shape[2]) for n in range(5)]
-    sides = shifted[1] + shifted[3], shifted[0] + shifted[4]
-    return torch.cat([hidden, *sides], 3)
+    bias = dense.bias.to(hidden)
+    return nn.functional.conv2d(ring.movedim(3, 1), taps, bias, dilation=(1, step)).movedim(1, 3)
 
 
 def _relations(cells: Series, periodogram: Tensor, signal: Tensor) -> Tensor:

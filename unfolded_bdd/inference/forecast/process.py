@@ -42,26 +42,33 @@ class Times:
         """Of the blocks of cells with this `spectrum` [trial, cell, bin] and `noise` per place."""
         places = self.ages.shape[1]
         signal = torch.view_as_complex(
-            (spectrum @ self._waves / BINS).unflatten(2, (places, -1, 2))
+            (spectrum / BINS @ self._waves).unflatten(2, (places, -1, 2))
         )
         loaded = noise + _LOADING * (1 + spectrum.mean(2, keepdim=True))
         return signal + torch.diag_embed(torch.where(self.present[:, None], loaded, 1))
+
+    def whitener(self, spectrum: Tensor, noise: Tensor) -> Tensor:
+        """L^-1, where L L^H is that `covariance`."""
+        factor = torch.linalg.cholesky_ex(self.covariance(spectrum, noise)).L
+        identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+        inverse: Tensor = torch.linalg.solve_triangular(factor, identity, upper=False, left=False)
+        return inverse
 
     def per_bin(self, matrices: Tensor) -> Tensor:
         """The mean of e^H A e over each bin's waves e, for Hermitian A over the places."""
         return torch.view_as_real(matrices.contiguous()).flatten(2) @ self._waves.mT
 
-    def predictor(self, spectrum: Tensor, inverse: Tensor, ahead: Tensor) -> tuple[Tensor, Tensor]:
+    def predictor(self, spectrum: Tensor, whitener: Tensor, ahead: Tensor) -> tuple[Tensor, Tensor]:
         """The LMMSE weights [trial, cell, horizon, place], and the variance that they leave.
 
-        `inverse` is that of the covariance's Cholesky factor; `ahead` is [trial, horizon].
+        `ahead` is [trial, horizon].
         """
         lags = (ahead / self.step)[:, :, None] + self.ages[:, None]
         waves = _waves(lags) * self.present[:, None, None]
         cross = (spectrum.to(waves.dtype) @ waves.flatten(2) / BINS).unflatten(2, lags.shape[1:])
-        whitened = cross @ inverse.mH
+        whitened = cross @ whitener.mH
         left = spectrum.mean(2, keepdim=True) - abs2(whitened).sum(3)
-        return whitened @ inverse, left.clamp_min(0) + _LOADING
+        return whitened @ whitener, left.clamp_min(0) + _LOADING
 
 
 def _waves(lags: Tensor) -> Tensor:
