@@ -124,5 +124,5 @@ def test_states_keep_their_offsets_cycle_and_noise(name, method, version, tmp_pa
 
 def test_every_field_of_a_state_has_a_stored_name():
     for record, names in STORED_NAMES.items():
-        assert set(record._fields) - set(names.values()) <= {"fitted"}
+        assert set(record._fields) - set(names.values()) <= {"fitted", "found"}
         assert set(names.values()) <= set(record._fields)

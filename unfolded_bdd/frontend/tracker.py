@@ -222,9 +222,12 @@ class Tracker(Method[OwnOptions, Memory]):
         call, like, (rows, rx, tx) = state.call, state.level.scale, state.shape[:3]
         band = () if call.subcarriers is None else (call.band_size(),)
         lead = rows // math.prod(band if self.per_subcarrier else ()), *band
+        pilots = like.new_zeros(1, 1, tx, call.pilots, dtype=like.dtype.to_complex())
+        if state.pilots is not None:  # any serve, and these are decomposed already
+            pilots = state.pilots.sent.detach()
         nothing = Inputs(
             like.new_zeros(*lead, rx, call.pilots, dtype=like.dtype.to_complex()),
-            like.new_zeros(*[1] * len(lead), tx, call.pilots, dtype=like.dtype.to_complex()),
+            pilots if band else pilots[:, 0],
             like.new_zeros(lead) if call.known_noise else None,
             like.new_ones(lead, dtype=torch.bool),
             None,

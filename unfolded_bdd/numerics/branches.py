@@ -31,7 +31,8 @@ class Work(IntFlag):
     UNEVEN = 16  # the products with pilots that are not orthogonal
     REFIT = 32  # the exact fit of a whole block in a narrow delay window
     ACQUISITION = 64
-    HOST = 128  # no graph holds it: starting a filter, new subcarriers, the forecaster
+    HOST = 128  # no graph holds it: starting a filter, new subcarriers, absent antennas
+    GAP = 256  # the forecaster, for a missing block
 
 
 class Question(NamedTuple):
@@ -50,6 +51,7 @@ class Branches:
     always: Work = Work.NONE  # is in every kind, so nothing is reported of it
     answers: tuple[Hashable, ...] | None = None  # that `on_host` is to give, in order
     questions: list[Question] = field(default_factory=list)
+    calls: list[Callable[..., Any]] = field(default_factory=list)  # see trackers/host_calls.py
     needed: list[Tensor] = field(default_factory=list)  # each is a `Work`, or 0
     foreseen: list[Tensor] = field(default_factory=list)
 

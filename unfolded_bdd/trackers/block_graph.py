@@ -18,6 +18,7 @@ from unfolded_bdd.numerics.trees import leaves, map_tensors
 from unfolded_bdd.trackers.flat import places_in, reader
 from unfolded_bdd.trackers.flat_state import FlatState, Form, Guess, parts_of
 from unfolded_bdd.trackers.graphs import build_package, load_package, rehearse
+from unfolded_bdd.trackers.host_calls import serving
 from unfolded_bdd.trackers.package_cache import cached_package, weights_digest
 
 
@@ -31,7 +32,8 @@ class BlockGraph:
     def __init__(
         self, tracker: Tracker, inputs: Inputs, state: State, flat: list[Tensor], key: tuple
     ) -> None:
-        kind, self.answers = Work(key[1]), key[2]
+        _, self.kind, self.answers = key
+        kind = Work(self.kind)
         bare = State(state.method, state.shape, False, *parts_of(state))
         if len(leaves((inputs, bare))) > len(flat):
             bare = bare._replace(pilots=None)
@@ -40,6 +42,7 @@ class BlockGraph:
             (results, parts), branches = rehearse(tracker, _block, example, kind)
         self.weights, self.writes = read.weights, writes_of(read.weights)
         self.questions = [question.function for question in branches.questions]
+        self.calls = branches.calls
 
         places, new = places_in(example), []
         for index, tensor in enumerate(leaves((results, parts))):
@@ -56,7 +59,8 @@ class BlockGraph:
         description = repr((tracker.options, key, weights_digest(tracker))).encode()
         build = partial(build_package, tracker, outputs, example, kind)
         self.package = load_package(cached_package(description, build))
-        self.package(flat)  # an operation that AOTInductor cannot call fails only now
+        with serving(self.calls, {}):
+            self.package(flat)  # an operation that AOTInductor cannot call fails only now
 
     def is_current(self) -> bool:
         """Whether its weights are as they were, and need no gradient."""
@@ -65,13 +69,14 @@ class BlockGraph:
 
     def run(self, flat: list[Tensor], state: FlatState) -> tuple[Tracked, int, tuple]:
         """The block; it holds if the graph lacked no work, and the answers are its own."""
-        tensors = flat + self.package(flat)
+        with serving(self.calls, state.guess.memos) as memos:
+            tensors = flat + self.package(flat)
         estimate, alarms, predicted, report, asked = self.results(tensors)
         # The caller may change the estimate in place, and a parameter may be the state's tensor.
         estimate.parameters.update({name: x.clone() for name, x in estimate.parameters.items()})
         lacked, foreseen = report.tolist()
         answers = tuple(ask(*own) for ask, own in zip(self.questions, asked, strict=True))
-        guess = Guess(state.guess.stream, foreseen)
+        guess = Guess(state.guess.stream, foreseen, memos)
         after = FlatState.beside(state, [tensors[i] for i in self.carried], self.form, guess)
         return Tracked(estimate, after, alarms, (), predicted), lacked, answers
 

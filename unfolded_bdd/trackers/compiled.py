@@ -58,17 +58,22 @@ class Compiled:
         if tracker.training or inputs.wants_gradient():
             return None
         flat, sizes = _arguments(inputs, state)
-        graph = self.latest.get((sizes, kind := _closed(state.guess.kind)))
+        needed, graph = 0, self._likeliest(sizes, 0, state.guess.kind)
         while graph is not None and graph.is_current():
             tracked, lacked, answers = graph.run(flat, state)
             if answers != graph.answers:
-                graph = self.graphs.get((sizes, kind, answers))
+                graph = self.graphs.get((sizes, graph.kind, answers))
             elif lacked:
-                graph = self.latest.get((sizes, kind := _closed(kind | lacked)))
+                graph = self._likeliest(sizes, needed := needed | lacked, graph.kind)
             else:
-                self.latest[sizes, kind] = graph
+                self.latest[sizes, graph.kind] = graph
                 return tracked
         return None
+
+    def _likeliest(self, sizes: Hashable, needed: int, guessed: int) -> BlockGraph | None:
+        """A graph with the `needed` work, and with the `guessed` too if there is one."""
+        both = self.latest.get((sizes, _closed(needed | guessed)))
+        return both or self.latest.get((sizes, _closed(needed)))
 
     def eagerly(self, tracker: Tracker, inputs: Inputs, state: State) -> Tracked:
         """Stands in for `track_block`, and builds the graph for such a block."""
@@ -79,7 +84,7 @@ class Compiled:
         with Branches(always=tracker.usual_work).followed() as branches:
             tracked = track_block(tracker, inputs, state)
         (needed, foreseen), answers = branches.report().tolist(), branches.answered()
-        guess = Guess(_stream(tracker, inputs), foreseen)
+        guess = Guess(_stream(tracker, inputs), foreseen, {})
         tracked = tracked._replace(state=FlatState.of(tracked.state, guess))
 
         self.acquisitions += bool(needed & Work.ACQUISITION)

@@ -9,6 +9,7 @@ from torch import Tensor
 from unfolded_bdd.frontend.records import State
 from unfolded_bdd.numerics.trees import leaves
 from unfolded_bdd.trackers.flat import flatten, layout_of, places_in, reader
+from unfolded_bdd.trackers.host_calls import Memos
 
 _PLAIN = {"started", "call", "clocks"}  # fields that a graph neither reads nor writes
 
@@ -34,6 +35,7 @@ class Guess(NamedTuple):
 
     stream: Hashable  # the method, its options and the sizes, which must stay the same
     kind: int
+    memos: Memos
 
 
 def parts_of(state: State) -> tuple:

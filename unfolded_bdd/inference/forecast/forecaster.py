@@ -102,7 +102,9 @@ class Forecaster(nn.Module):
         power = abs2(values).flatten(1).mean(1) / subspace.filled
         signal = (power - subspace.noise).maximum(_LEAST_SIGNAL * power)[:, None] + _TINY
         total = signal + 2 * (subspace.noise * conditions[:, 1])[:, None]
-        return FittedProcess(fits, subspace, outside, times, conditions, signal, total, order, parts)
+        return FittedProcess(
+            fits, subspace, outside, times, conditions, signal, total, order, parts
+        )
 
     def forward(self, process: FittedProcess, ahead: Tensor) -> tuple[Tensor, Tensor]:
         """Forecast `ahead` [trial, horizon] usual intervals after the newest block.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.numerics.branches import needs_host
+from unfolded_bdd.numerics.branches import Work, needs, surely
 from unfolded_bdd.numerics.trees import choose
 
 
@@ -40,6 +40,6 @@ def remember(past: Past, block: Tensor, noise: Tensor, estimated: Tensor, elapse
     pushed = Past(
         (block, *past.blocks[:-1]), *(torch.cat([new, old[:, :-1]], 1) for new, old in pairs)
     )
-    if not needs_host(~observed):
+    if not needs(Work.GAP, ~observed):
         return pushed
-    return choose(observed, pushed, past) if observed.any() else past
+    return past if surely(~observed) else choose(observed, pushed, past)

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from unfolded_bdd.inference.forecast.forecaster import FEWEST_BLOCKS, FittedProcess, Forecaster
 from unfolded_bdd.inference.forecast.past import Past, remember, with_places
+from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.inference.wideband.conditions import Link
 from unfolded_bdd.inference.wideband.filter import Filtered
 from unfolded_bdd.inference.wideband.grid import DelayGrid, on_tones
@@ -15,7 +17,8 @@ from unfolded_bdd.inference.wideband.maps import scaled
 from unfolded_bdd.inference.wideband.space import Layout
 from unfolded_bdd.inference.wideband.window import Window
 from unfolded_bdd.numerics.branches import surely
-from unfolded_bdd.numerics.trees import select, update
+from unfolded_bdd.numerics.trees import choose, select, update
+from unfolded_bdd.trackers.host_calls import call_host
 
 # A wide band is remembered on fewer subcarriers: this many times those that its delay window needs,
 # but no fewer than the second number, under which the band's ends would matter.
@@ -74,25 +77,42 @@ def with_forecast(
     filtered: Filtered,
 ) -> tuple[Filtered, Fitted | None]:
     """The forecaster's channel in place of the atoms', in the rows whose block is `missing`."""
-    rows = (missing.flatten() & (past.counts() >= FEWEST_BLOCKS)).nonzero()[:, 0]
-    if not len(rows):
-        return filtered, None
-    if fitted is None or not torch.equal(fitted.rows, rows):
-        fitted = Fitted(rows, fit_process(forecaster, select(past, rows), link.grid, link.layout))
     channel, variance, memory = filtered.channel, filtered.variance, filtered.memory
-    mean, error = forecaster(fitted.process, memory.conditions.gap[rows].flatten(1))
-    mean = mean.reshape(len(rows), -1, *channel.shape[2:])
+    wanted, gap = missing.flatten() & (past.counts() >= FEWEST_BLOCKS), memory.conditions.gap
+    forecast = partial(_forecast, forecaster, link.grid, link.layout)
+    like = Gaussian(past.blocks[0], gap)
+    (mean, error), fitted = call_host(forecast, fitted, past, wanted, gap, like=like)
+    mean = mean.reshape(len(mean), -1, *channel.shape[2:])
     if (tones := remembered_tones(link.grid)) is not None:
         # Its difference from the atoms' forecast is interpolated.
-        grid, first, own = link.grid, memory.first[rows], channel[rows]
+        grid, first = link.grid, memory.first
         band = grid.placed(first, 0 * first)
-        cells = band.on(tones).to_delays(mean - on_tones(own, tones))
-        mean = own + band.to_subcarriers(cells * (_stride(grid) * grid.step))
+        cells = band.on(tones).to_delays(mean - on_tones(channel, tones))
+        mean = channel + band.to_subcarriers(cells * (_stride(grid) * grid.step))
     # It does no worse than the atoms, so their error variance is a second opinion from above.
-    error = error.view(-1, *variance.shape[1:])
-    error = error.minimum((error * variance[rows]).sqrt())
-    channel, variance = channel.index_copy(0, rows, mean), variance.index_copy(0, rows, error)
+    error = error.minimum((error * variance).sqrt())
+    channel, variance = choose(wanted, (mean, error), (channel, variance))
     return filtered._replace(channel=channel, variance=variance), fitted
+
+
+def _forecast(
+    forecaster: Forecaster,
+    grid: DelayGrid,
+    layout: Layout,
+    fitted: Fitted | None,
+    past: Past,
+    wanted: Tensor,
+    gap: Tensor,
+) -> tuple[Gaussian, Fitted | None]:
+    """The block `gap` intervals after the `past`. Rows that are not `wanted` get CN(0, 1)."""
+    mean, variance = torch.zeros_like(past.blocks[0]), torch.ones_like(gap)
+    if not len(rows := wanted.nonzero()[:, 0]):
+        return Gaussian(mean, variance), None
+    if fitted is None or not torch.equal(fitted.rows, rows):
+        fitted = Fitted(rows, fit_process(forecaster, select(past, rows), grid, layout))
+    blocks, errors = forecaster(fitted.process, gap[rows].flatten(1))
+    mean[rows], variance[rows] = blocks[:, 0], errors.view(-1, *gap.shape[1:])
+    return Gaussian(mean, variance), fitted
 
 
 def _stride(grid: DelayGrid) -> int:

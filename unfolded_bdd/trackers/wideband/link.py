@@ -1,6 +1,5 @@
 """From the pipeline's block to what the filter takes, with a row per user."""
 
-from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -25,19 +24,26 @@ from unfolded_bdd.trackers.wideband.options import WidebandOptions
 MAX_ATOMS = 2**27  # per trial: 1 GiB in single precision, of which a block needs about ten
 _FAINTEST_USER = 1e-4  # of the mean power; it makes the users equal before their first block
 
+Found = tuple[Resolution, ...]  # one per trial
 
-def resolutions(block: Block) -> tuple[Resolution, ...]:
-    """What each trial's pilots resolve."""
-    even = block.orthogonal | ~block.observed
-    find = partial(_resolutions, band_of(block.subcarriers))
+
+def resolutions(block: Block, before: Found = ()) -> Found:
+    """What each trial's pilots resolve.
+
+    A missing block repeats the one `before`. Else each pattern of losses would need its own graph.
+    """
+
+    def find(*tensors: Tensor) -> Found:
+        found = _resolutions(band, *tensors)
+        return tuple(x if x.width else old for x, old in zip(found, before or found, strict=True))
+
+    band, even = band_of(block.subcarriers), block.orthogonal | ~block.observed
     return on_host(
         find, (even & block.present).all(), even.all(), block.present, block.pilots.matrix
     )
 
 
-def _resolutions(
-    band: Band, whole: Tensor, even: Tensor, sounded: Tensor, pilots: Tensor
-) -> tuple[Resolution, ...]:
+def _resolutions(band: Band, whole: Tensor, even: Tensor, sounded: Tensor, pilots: Tensor) -> Found:
     if whole:
         return (Resolution(1.0),) * len(sounded)
     present = sounded.numpy(force=True)[..., 0, 0]

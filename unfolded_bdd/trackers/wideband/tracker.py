@@ -27,11 +27,12 @@ from unfolded_bdd.inference.wideband.memory import Memory
 from unfolded_bdd.inference.wideband.placement import Range
 from unfolded_bdd.inference.wideband.resolution import Resolution
 from unfolded_bdd.inference.wideband.window import Window
-from unfolded_bdd.numerics.branches import Work, needs_host
+from unfolded_bdd.numerics.branches import Work, needs, needs_host
 from unfolded_bdd.numerics.running import count_up
 from unfolded_bdd.trackers.wideband import forecasts
 from unfolded_bdd.trackers.wideband.groups import Group, in_order, of_trials, regroup, restarted
 from unfolded_bdd.trackers.wideband.link import (
+    Found,
     continued,
     link_of,
     measured,
@@ -49,6 +50,7 @@ class WidebandMemory(NamedTuple):
 
     frequencies: Tensor  # [trial, subcarrier], as in `DelayGrid`
     groups: tuple[Group, ...]
+    found: Found = ()  # by each trial's last observed block; never saved
 
 
 class Predicted(NamedTuple):
@@ -139,7 +141,7 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         return regroup(memory.groups, block, wanted, begin)
 
     def predict_block(self, block: Block, memory: WidebandMemory) -> Prediction:
-        found, predicted, parts = resolutions(block), [], []
+        found, predicted, parts = resolutions(block, memory.found), [], []
         groups = self._regroup(block, memory, found)
         for group in groups:
             own, users = of_trials(block, group.trials), group.resolution.users
@@ -150,7 +152,7 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
             separates = torch.full_like(own.observed, users > 1)
             parts.append((link.layout.join(prior.per_antenna())[:, :, 0], variance, separates))
         channel, variance, separates = in_order(parts, groups)
-        return Prediction(channel, variance, predicted, separates)
+        return Prediction(channel, variance, (predicted, found), separates)
 
     def _begin(
         self, block: Block, found: list[Resolution], tracked: Resolution, kept: Tensor
@@ -167,12 +169,13 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         return Predicted(group, link, sounding, prior, found)
 
     def update_block(
-        self, block: Block, memory: WidebandMemory, prior: list[Predicted]
+        self, block: Block, memory: WidebandMemory, prior: tuple[list[Predicted], Found]
     ) -> Update[WidebandMemory]:
-        updates = (self._update(of_trials(block, own.group.trials), own) for own in prior)
+        predicted, found = prior
+        updates = (self._update(of_trials(block, own.group.trials), own) for own in predicted)
         groups, parts = zip(*updates, strict=True)
         channel, variance, layers, noise_ratio, covered, overflows = in_order(parts, groups)
-        evidence, level, memory = None, block.level, memory._replace(groups=groups)
+        evidence, level, memory = None, block.level, memory._replace(groups=groups, found=found)
         if not block.known_noise:
             evidence = NoiseEvidence(noise_ratio * block.samples, block.samples)
         parameters = {"power": level.power * level.scale.square()}
@@ -195,7 +198,7 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         if self.forecaster is not None and self.options.history:
             elapsed, places = group.filter.conditions.gap + link.elapsed(), self.options.history
             past = forecasts.with_block(past, places, window, link, filtered, elapsed)
-            if not self.training and needs_host(~observed):  # the atoms must learn to cross a gap
+            if not self.training and needs(Work.GAP, ~observed):  # in training the atoms cross it
                 filtered, fitted = forecasts.with_forecast(
                     self.forecaster, past, group.fitted, ~observed, link, filtered
                 )

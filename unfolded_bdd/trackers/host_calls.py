@@ -1,0 +1,73 @@
+"""A step whose sizes follow the data, in the middle of a graph. The graph calls back into Python.
+
+Such a step may keep a *memo*, which saves it work in the next block. A graph holds only tensors,
+so its memos travel beside the state.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from unfolded_bdd.numerics.branches import current, in_graph
+from unfolded_bdd.trackers.flat import flatten, unflatten
+
+Result = TypeVar("Result")
+Memo = TypeVar("Memo")
+Memos = Mapping[int, Any]  # by the number of the call within a block
+
+_SERVE: ContextVar[Callable[[int, list[Tensor]], list[Tensor]]] = ContextVar("serve")
+
+
+def call_host(
+    function: Callable[..., tuple[Result, Memo | None]],
+    memo: Memo | None,
+    *arguments: Any,
+    like: Result,
+) -> tuple[Result, Memo | None]:
+    """`function(memo, *arguments)`, which gives new tensors shaped `like` these, and a memo.
+
+    All else that `function` holds must be the same in every block.
+    """
+    if not in_graph():
+        return function(memo, *arguments)
+    calls = current().calls
+    calls.append(partial(_on_flat, function, arguments))
+    if current().answers is None:  # a rehearsal
+        return function(memo, *arguments)[0], None
+    return unflatten(like, _host_call(len(calls) - 1, flatten(arguments), flatten(like))), None
+
+
+@contextmanager
+def serving(calls: Sequence[Callable[..., Any]], memos: Memos) -> Iterator[Memos]:
+    """Answer the `Branches.calls` of a graph that runs inside. Yields their new memos."""
+    new: dict[int, Any] = {}
+
+    def serve(number: int, flat: list[Tensor]) -> list[Tensor]:
+        with torch.inference_mode():
+            result, new[number] = calls[number](memos.get(number), flat)
+        return flatten(result)
+
+    token = _SERVE.set(serve)
+    try:
+        yield new
+    finally:
+        _SERVE.reset(token)
+
+
+def _on_flat(function: Callable[..., Any], like: tuple, memo: Any, flat: list[Tensor]) -> Any:
+    return function(memo, *unflatten(like, flat))
+
+
+@torch.library.custom_op("unfolded_bdd::host_call", mutates_args=())
+def _host_call(number: int, flat: list[Tensor], like: list[Tensor]) -> list[Tensor]:
+    return _SERVE.get()(number, flat)
+
+
+@_host_call.register_fake
+def _shapes(number: int, flat: list[Tensor], like: list[Tensor]) -> list[Tensor]:
+    return [x.new_empty(x.shape) for x in like]
