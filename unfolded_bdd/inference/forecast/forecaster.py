@@ -20,7 +20,7 @@ from unfolded_bdd.inference.forecast.cells import (
     basis_rules,
     undo,
 )
-from unfolded_bdd.inference.forecast.groups import Groups, combine, sample_factor
+from unfolded_bdd.inference.forecast.groups import Groups, by_place, combine, sample_factor
 from unfolded_bdd.inference.forecast.network import WIDTH, Spectra, SpectrumNetwork
 from unfolded_bdd.inference.forecast.past import Past
 from unfolded_bdd.inference.forecast.process import Times
@@ -80,17 +80,18 @@ class Forecaster(nn.Module):
         """
         places, order = int(past.counts().max()), frequencies.argsort()
         parts = math.ceil(len(order) / _WIDEST_BAND)
-        values = torch.stack(past.blocks[:places], 3)[:, order]
-        values = nn.functional.pad(values, (0, 0, 0, 0, 0, -len(order) % parts))
-        values = values.unflatten(2, (-1, *axes)).movedim(2, -1)
-        values = values.reshape(len(values) * parts, 1, -1, *values.shape[2:])
+        values = torch.stack(past.blocks[:places], 2).unflatten(3, (-1, math.prod(axes)))
+        values = values.movedim(4, 2).index_select(1, order)
+        if extra := -len(order) % parts:
+            values = nn.functional.pad(values, (0, 0, 0, 0, 0, 0, 0, extra))
+        values = values.reshape(len(values) * parts, 1, -1, *axes, *values.shape[3:])
         ages, noise, estimated = (x[:, :places].repeat_interleave(parts, 0) for x in past[1:])
 
         count = (noise > 0).sum(1).to(noise.dtype)
         conditions = torch.stack([count.rsqrt(), estimated.sum(1) / count], 1)
         subspace = SignalSubspace(values, noise.sum(1) / count, count / places)
         times = Times(ages, noise > 0)
-        outside = (values - undo(subspace.back, subspace.values)).flatten(1, -3)
+        outside = by_place((values - undo(subspace.back, subspace.values)).flatten(1, -3))
         dimensions = ((1 - subspace.share) * outside.shape[1]).round()
         fits, rest = [], sample_factor(outside)
         for steps in basis_rules(len(axes)):

@@ -68,12 +68,18 @@ class Groups:
         return torch.cat(parts, 1).take_along_dim(self.order.argsort(1)[..., None, None], 1)
 
 
+def by_place(cells: Tensor) -> Tensor:
+    """The same `cells` [trial, cell, place, copy], stored as the two functions below read them."""
+    return cells.transpose(1, 2).contiguous().transpose(1, 2)
+
+
 def sample_factor(cells: Tensor) -> Tensor:
     """One `Series.factor` [trial, 1, place, n] for all `cells` [trial, cell, place, copy]."""
-    triangle: Tensor = torch.linalg.qr(cells.mT.flatten(1, 2), mode="r").R
+    triangle: Tensor = torch.linalg.qr(cells.transpose(1, 2).flatten(2).mT, mode="r").R
     return triangle.mT[:, None]
 
 
 def combine(weights: Tensor, cells: Tensor) -> Tensor:
     """`weights` [trial, horizon, place] times each of the `cells` [trial, cell, place, copy]."""
-    return torch.einsum("bhp,bnpc->bnhc", weights, cells)
+    rows = cells.transpose(1, 2)
+    return (weights @ rows.flatten(2)).unflatten(2, rows.shape[2:]).transpose(1, 2)
