@@ -140,6 +140,9 @@ def test_what_is_only_moved_or_scaled_keeps_its_value(axis):
     expected = torch.cat([y, x.narrow(axis, 0, x.shape[axis] - 1)], axis)
     assert torch.equal(joined(pushed), expected)
     assert torch.equal(pushed.interleaved, torch.view_as_real(expected))
+    other = call(aten.view_as_complex.default, (torch.view_as_real(y),), {})
+    chosen = call(aten.where.self, (real[:, :1] > 0, given, other), {})
+    assert torch.equal(chosen.interleaved, torch.view_as_real(x.where(real[:, :1] > 0, y)))
     factor = call(aten.neg.default, (call(aten.to.dtype, (real, torch.cdouble), {}),), {})
     torch.testing.assert_close(joined(call(aten.mul.Tensor, (factor, given), {})), -real * x)
 

@@ -59,6 +59,10 @@ class Tracker(Method[OwnOptions, Memory]):
         rx, (tx, count) = inputs.received.shape[-2], inputs.pilots.shape[-2:]
         return len(inputs.subcarriers or (0,)) * rx * tx * max(tx, count)
 
+    def evident_work(self, inputs: Inputs) -> Work:
+        """What a block is sure to need, as far as the host sees before any graph runs."""
+        return Work.NONE
+
     def forward(
         self,
         Y: Array,

@@ -68,8 +68,7 @@ def _moved(function: Callable[..., Any], first: Any, axis: int = 0, *rest: Any) 
 def _with_source(
     function: Callable[..., Tensor], target: Pair, axis: int, index: Tensor, source: Pair
 ) -> Pair:
-    parts = (target.real, source.real), (target.imag, source.imag)
-    return Pair(*(function(old, axis, index, new) for old, new in parts))
+    return Pair(*(function(old, axis, index, new) for old, new in _parts(target, source)))
 
 
 def _affine(bias: Tensor, first: Tensor, second: Tensor, alpha: float = 1) -> Tensor:
@@ -89,7 +88,14 @@ def _solve(matrix: Pair, columns: Pair) -> Any:
 
 def _where(condition: Tensor, first: Any, second: Any) -> Pair:
     first, second = as_pair(first), as_pair(second)
-    return Pair(first.real.where(condition, second.real), first.imag.where(condition, second.imag))
+    result = Pair(*(torch.where(condition, *parts) for parts in _parts(first, second)))
+    if first.interleaved is not None and second.interleaved is not None:
+        result.interleaved = first.interleaved.where(condition[..., None], second.interleaved)
+    return result
+
+
+def _parts(first: Pair, second: Pair) -> tuple[tuple[Tensor, Tensor], ...]:
+    return (first.real, second.real), (first.imag, second.imag)
 
 
 def _nonzero(value: Pair) -> Tensor:

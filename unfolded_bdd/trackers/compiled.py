@@ -58,7 +58,8 @@ class Compiled:
         if tracker.training or inputs.wants_gradient():
             return None
         flat, sizes = _arguments(inputs, state)
-        needed, graph = 0, self._likeliest(sizes, 0, state.guess.kind)
+        needed = int(tracker.evident_work(inputs))
+        graph = self._likeliest(sizes, needed, state.guess.kind)
         while graph is not None and graph.is_current():
             tracked, lacked, answers = graph.run(flat, state)
             if answers != graph.answers:

@@ -102,6 +102,10 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         entries = inputs.received.shape[-2] * inputs.pilots.shape[-2]
         return self.options.shifts * len(inputs.subcarriers or ONE_SUBCARRIER) * entries
 
+    def evident_work(self, inputs: Inputs) -> Work:
+        lost = any(map(all, inputs.missing.reshape(len(inputs.missing), -1).tolist()))
+        return Work.GAP if lost and self.options.history else Work.NONE
+
     def fit_state(self, state: State[WidebandMemory], inputs: Inputs) -> State[WidebandMemory]:
         fitted = super().fit_state(state, inputs)
         known = fitted.memory.frequencies
