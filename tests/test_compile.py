@@ -15,6 +15,7 @@ from unfolded_bdd import load_tracker
 from unfolded_bdd.evaluation.metrics import block_errors
 from unfolded_bdd.numerics.branches import Work
 from unfolded_bdd.trackers import block_graph, graphs, package_cache
+from unfolded_bdd.trackers.host_calls import call_host, serving
 
 SIZE = {"rx": 2, "tx": 32, "pilots": 20}
 
@@ -67,7 +68,7 @@ def test_compiled_equals_eager_does_not_drift_and_is_cached(monkeypatch):
 
 
 def test_the_traced_graph_of_wideband_equals_eager(monkeypatch, rng):
-    """With the past of its forecaster, which no export has, on a comb."""
+    """With its forecaster, which no export has, on a comb."""
 
     def load(build):
         graph = graphs.real_program(*build.args).module()
@@ -79,11 +80,29 @@ def test_the_traced_graph_of_wideband_equals_eager(monkeypatch, rng):
     Y, noise_var = noisy(rng, multipath(rng, band, (2,), (1,), 14), 10)
     fast, eager = (load_tracker("wideband", compile=flag) for flag in (True, False))
     for t in range(14):
-        block = {"noise_var": noise_var, "missing": band % 2 == 1, "subcarriers": band}
+        block = {"noise_var": noise_var, "missing": (band % 2 == 1) | (t > 11), "subcarriers": band}
         expected, _ = eager.step(Y[0, t], None, state, **block)
         estimate, state = (eager if t < 10 else fast).step(Y[0, t], None, state, **block)
         assert relative(estimate.channel, expected.channel) < 1e-4
-    assert fast.compiled.graphs
+    assert {Work.GAP in Work(kind) for _, kind, _ in fast.compiled.graphs} == {True, False}
+
+
+def test_a_built_graph_calls_the_host_and_its_memo_comes_back(tmp_path):
+    def positive_sum(memo, values):  # its sizes follow the data
+        return (values[values.real > 0].sum()[None],), (memo or 0) + 1
+
+    def step(_, values):
+        (total,), _ = call_host(positive_sum, None, 2 * values, like=(values[:1],))
+        return (total + 1,)
+
+    tracker, example = load_tracker("unfolded"), (torch.ones(3, dtype=torch.cfloat),)
+    graphs.build_package(tracker, step, example, Work.NONE, tmp_path / "step.pt2")
+    calls = graphs.rehearse(tracker, step, example, Work.NONE)[1].calls
+    with serving(calls, {0: 5}) as memos:
+        (result,) = graphs.load_package(tmp_path / "step.pt2")(
+            [torch.tensor([[1.0, 2], [-3, 4], [5, 6]])]
+        )
+    assert (result.tolist(), memos) == ([[13, 16]], {0: 6})
 
 
 def fail(*_):

@@ -117,6 +117,18 @@ def test_the_forecaster_beats_holding_and_the_filters_own_forecast():
     assert ours < min(atoms - 2, -8)
 
 
+def test_a_trials_forecast_does_not_depend_on_the_others():
+    """Their signal subspaces are wider, and the batch is padded to the widest."""
+    rng, band, tracker = np.random.default_rng(3), np.arange(24), load_tracker("wideband")
+    H = multipath(rng, band, (6,), (2,), 14, 4, spread=0.08).astype(complex)
+    Y, noise_var = noisy(rng, H, 10)
+    lost = np.broadcast_to(np.arange(14)[:, None] % 4 == 1, Y.shape[:3])
+    together = tracker(Y, None, noise_var, missing=lost, subcarriers=band).channel
+    for trial, expected in enumerate(together):
+        alone = tracker(Y[trial], None, noise_var, missing=lost[trial], subcarriers=band).channel
+        assert relative(alone, expected) < 1e-6
+
+
 def test_the_predictor_equals_a_dense_solve_with_covariances_by_quadrature():
     rng, ages, ahead = np.random.default_rng(3), np.array([0.0, 1, 3, 4]), 2.0
     spectrum = rng.random(BINS) ** 4

@@ -6,6 +6,7 @@ Building takes minutes per kind. So these run the very module that is traced, wi
 import copy
 import pickle
 from functools import partial, reduce
+from itertools import product
 from operator import or_
 
 import numpy as np
@@ -17,6 +18,7 @@ from unfolded_bdd import InputError, load_state, load_tracker, save_state
 from unfolded_bdd.io import exports
 from unfolded_bdd.numerics.branches import Work
 from unfolded_bdd.trackers import block_graph, compiled, graphs
+from unfolded_bdd.trackers.wideband import forecasts
 
 BAND, BLOCKS, LATE = np.arange(24), 34, 26
 pytestmark = pytest.mark.filterwarnings("ignore:wideband", "error:running eagerly")
@@ -89,7 +91,8 @@ def assert_alike(ours, expected):
         ("downlink", Work.UNEVEN | Work.PARTIAL),
         ("interferer", Work.INTERFERER),
         ("independent", Work.ACQUISITION),
-        *((case, Work.BEAMS) for case in ("gaps", "handover", "times", "absent")),
+        ("gaps", Work.GAP),
+        *((case, Work.BEAMS) for case in ("handover", "times", "absent")),
     ],
 )
 def test_graphs_equal_eager_on_every_block(case, work, runs):
@@ -113,6 +116,34 @@ def test_a_steady_stream_needs_three_graphs_and_seldom_runs_one_in_vain(runs):
     assert runs.count(Work.NONE) > 40
 
 
+def test_lost_blocks_run_as_graphs_whichever_trials_lose_them(runs, monkeypatch):
+    call, fits, fit = recording("whole", trials=3), [], forecasts.fit_process
+    call["missing"] = missing = np.zeros(call["Y"].shape[:3], bool)
+    missing[0, 19:22] = missing[1, 23] = missing[1:, 25:27] = missing[:, 28:30] = True
+    fast, eager = (load_tracker("wideband", compile=flag) for flag in (True, False))
+    expected = eager(**call)
+    assert_alike(fast(**call), expected)
+    assert len({answers for _, _, answers in fast.compiled.graphs}) == 1
+
+    runs.clear()
+    monkeypatch.setattr(forecasts, "fit_process", lambda *args: fits.append(1) or fit(*args))
+    assert_alike(fast(**call), expected)
+    assert sum(Work.GAP in kind for kind in runs) >= 8
+    assert len(fits) == 4  # one per gap
+
+
+def test_streams_that_share_a_tracker_keep_their_own_forecasts(runs):
+    call, states = recording("whole", trials=2), [None, None]
+    call["missing"] = np.zeros(call["Y"].shape[:3], bool) | (np.arange(BLOCKS) % 8 > 4)[:, None]
+    fast, expected = load_tracker("wideband", compile=True), load_tracker("wideband")(**call)
+    for t, own in product(range(16), range(2)):
+        block = {"missing": call["missing"][own, t], "subcarriers": BAND}
+        Y, noise_var = call["Y"][own, t], call["noise_var"]
+        estimate, states[own] = fast.step(Y, None, states[own], noise_var, **block)
+        assert relative(estimate.channel, expected.channel[own, t]) < 1e-6
+    assert Work.GAP in reduce(or_, runs)
+
+
 def test_a_graphs_state_goes_on_anywhere(runs, tmp_path):
     call, state = recording("whole", trials=2), None
     fast, eager = (load_tracker("wideband", compile=flag) for flag in (True, False))
@@ -131,7 +162,9 @@ def test_a_graphs_state_goes_on_anywhere(runs, tmp_path):
             assert relative(later.channel, expected.channel[:, 11]) < 1e-6
     ahead = eager(**call, ahead=2).channel[:, 9]
     assert relative(fast.predict(state, 2).channel[:, 1], ahead) < 1e-6
-    assert runs
+    runs.clear()
+    assert relative(fast.predict(state, 2).channel[:, 1], ahead) < 1e-6
+    assert [Work.GAP in kind for kind in runs] == [True, True]
 
 
 def test_a_stream_of_graphs_still_checks_its_state_and_gives_gradients(runs):

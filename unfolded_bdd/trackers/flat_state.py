@@ -25,9 +25,9 @@ class Form(NamedTuple):
     @classmethod
     def of(cls, parts: tuple) -> "Form":
         """For states with `parts_of` like these."""
-        layouts = (repr(layout_of(own)) for own in (parts[:-1], parts))
+        layout, pilots = repr(layout_of(parts[:-1])), repr(layout_of(parts[-1]))
         read = reader(parts, places_in(parts))
-        return cls(next(layouts), next(layouts), len(leaves(parts[:-1])), read)
+        return cls(layout, layout + pilots, len(leaves(parts[:-1])), read)
 
 
 class Guess(NamedTuple):

@@ -72,7 +72,7 @@ def with_unsounded(own: Gaussian, block: Block, repeated: Tensor) -> Gaussian:
     mostly the scatter of that share, and is discounted.
     """
     tx, count = block.pilots.matrix.shape[2:]
-    if count >= tx or surely(~repeated):
+    if not block.pilots.are_few() or surely(~repeated):
         return own
     channel = own.mean.detach()
     kept = abs2(channel - block.pilots.project(channel).detach()).mean((1, 2, 3), keepdim=True)

@@ -115,7 +115,7 @@ def _read(
     """Look where this block's pilots let the floor show."""
     tx, count = block.pilots.matrix.shape[2:]
     by_lags, new, reading, interferers = block.orthogonal & (count == tx), old, None, None
-    if count >= tx and not surely(~block.orthogonal):
+    if not block.pilots.are_few() and not surely(~block.orthogonal):
         floor, lags = floors.add_lags(old.floor, block, after_gap)
         spatial, independent = None, lags.total
         if old.spatial is not None:

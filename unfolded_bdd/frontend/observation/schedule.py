@@ -34,9 +34,8 @@ class Schedule(NamedTuple):
 def follow_residual(old: Schedule, block: Block, residual: Tensor) -> tuple[Schedule, Tensor]:
     """Add what the prediction leaves of a block, and say whether that block is to be searched."""
     observed = block.observed.any(1, keepdim=True)
-    tx, count = block.pilots.matrix.shape[2:]
     # A floor over time needs every block, and so does an unknown noise variance.
-    if not (block.known_noise and (over_band(block) or count < tx)):
+    if not (block.known_noise and (over_band(block) or block.pilots.are_few())):
         return old, observed
     power = block.power_of(residual)
     clean = (old.clean + observed) * (power <= (ALIKE + block.samples.rsqrt()) * old.residual)

@@ -134,6 +134,7 @@ def _unmix(
     shift = torch.linalg.solve(before.mH @ before + ridge, before.mH @ after)
     shift = shift * shift.diagonal(dim1=-2, dim2=-1).sum(-1).sgn().conj()[..., None, None]
     ranks = torch.arange(weak.shape[-1], device=weak.device)
+    ranks = ranks + len(ranks) * ~directions.any(-2)  # those that only other trials keep go last
     hermitian = 1j * (shift - shift.mH) + torch.diag_embed(weak * (_APART + ranks))
     paths = torch.linalg.eigh(hermitian).eigenvectors
     analysis, synthesis = ((vectors * g[..., None, :]) @ paths for g in (1 / gains, gains))
