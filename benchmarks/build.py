@@ -14,8 +14,8 @@ from benchmarks.streams import START, STREAMS
 from unfolded_bdd import load_tracker
 
 
-def _stream(name: str) -> None:
-    seconds_of(STREAMS[name](compile=True), START + BLOCKS)
+def _stream(name: str, blocks: int = START + BLOCKS) -> None:
+    seconds_of(STREAMS[name](compile=True), blocks)
 
 
 def _batch(method: str, title: str) -> None:
@@ -32,6 +32,7 @@ def main() -> None:
     """Print the minutes of each; with a filled cache, those are only the start."""
     jobs: dict[str, Any] = {f"export {x}": partial(exported, x) for x in ("wideband", "unfolded")}
     jobs |= {name: partial(_stream, name) for name in ROWS}
+    jobs["predict"] = partial(_stream, "predict", 1)
     for title in speed.batches():
         for method in ("unfolded", "adaptive"):
             jobs[f"{method}, batch {title} pilots"] = partial(_batch, method, title)

@@ -10,15 +10,15 @@ import pandas as pd
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.earlier import EARLIER, earlier_release
+from benchmarks.earlier import EARLIER, Timer, earlier_release
 from benchmarks.measure import seconds_of
 from benchmarks.streams import BASE_STATION, START, STREAMS, TURN
 from unfolded_bdd.data.dataset import ChannelBatches
 from unfolded_bdd.data.settings import DataSettings
 
 ROWS = [name for name in STREAMS if name != "predict"]
-_TURNS, _COMPILED_TURN = 7, 3 * TURN  # 7 turns meet each phase of the search's schedule
-BLOCKS = _TURNS * _COMPILED_TURN
+_TURNS, _COMPILED_TURN = 7, 50  # turns begin at all phases of the search's schedule
+BLOCKS = _TURNS * (1 + _COMPILED_TURN)
 _PERIOD_MS = 20  # between two soundings of a user
 _LINEAR_ALGEBRA = "matmul", "mm", "bmm", "addmm", "baddbmm", "linear", "linalg_eigh"
 
@@ -61,8 +61,23 @@ def sionna_seconds() -> float:
     return min(run.seconds_per_block for run in runs)
 
 
+def _forecasts(earlier: Timer) -> None:
+    streams = {"eager": STREAMS["predict"](), "compiled": STREAMS["predict"](compile=True)}
+    earlier("predict", 1), *map(next, streams.values())
+    seconds = defaultdict[str, list[float]](list)
+    for _ in range(3 * _TURNS):
+        seconds[EARLIER] += earlier("predict", 3)[1:]
+        for name, calls in streams.items():
+            seconds[name] += seconds_of(calls, 3)[1:]
+    times = (f"{name} {1e3 * np.mean(own):.0f}" for name, own in seconds.items())
+    print("predict(state, 4) in ms:", ", ".join(times), flush=True)
+
+
 def main() -> None:
-    """Print the times of streams that take turns, and their ratios."""
+    """Print the times of streams that take turns, and their ratios.
+
+    A turn's first block meets cold caches and is not timed.
+    """
     torch.set_num_threads(1)
     table = {}
     with earlier_release() as earlier:
@@ -72,10 +87,10 @@ def main() -> None:
             products, seconds = floor(eager), defaultdict[str, list[float]](list)
             next(products)
             for _ in range(_TURNS):
-                seconds[EARLIER] += earlier(name, TURN)
-                seconds["eager"] += seconds_of(eager, TURN)
-                seconds["compiled"] += seconds_of(fast, _COMPILED_TURN)
-                seconds["floor"] += seconds_of(products, TURN)
+                seconds[EARLIER] += earlier(name, 1 + TURN)[1:]
+                seconds["eager"] += seconds_of(eager, 1 + TURN)[1:]
+                seconds["compiled"] += seconds_of(fast, 1 + _COMPILED_TURN)[1:]
+                seconds["floor"] += seconds_of(products, 1 + TURN)[1:]
             row = {column: 1e3 * np.mean(own) for column, own in seconds.items()}
             row["median"], row["p99"] = 1e3 * np.percentile(seconds["compiled"], [50, 99])
             row |= {f"{x} / compiled": row[x] / row["compiled"] for x in (EARLIER, "eager")}
@@ -84,16 +99,7 @@ def main() -> None:
         print(pd.DataFrame(table).T.to_string(float_format="%.2f"))
         users = _PERIOD_MS / table[BASE_STATION]["compiled"]
         print(f"{BASE_STATION}: one core keeps up with {users:.2f} users at {_PERIOD_MS} ms")
-
-        forecasts, blocks = STREAMS["predict"](), STREAMS["wideband"]()
-        earlier("predict", 1), next(forecasts), seconds_of(blocks, START)
-        turns = []
-        for _ in range(_TURNS):
-            own = earlier("predict", 4), seconds_of(forecasts, 4), seconds_of(blocks, TURN)
-            turns.append([np.mean(x) for x in own])
-        before, now, block = 1e3 * np.mean(turns, 0)
-        print(f"predict(state, 4): {now:.0f} ms, or {now / block:.1f} eager blocks;", end=" ")
-        print(f"{before:.0f} ms at {EARLIER}", flush=True)
+        _forecasts(earlier)
     if find_spec("sionna"):
         print(f"Sionna's LMMSE estimator: {1e3 * sionna_seconds():.0f} ms per block")
 

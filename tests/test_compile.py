@@ -151,7 +151,13 @@ def test_a_build_leaves_other_threads_their_warnings_and_logs(monkeypatch, tmp_p
     for logger in loggers:
         monkeypatch.setattr(logger, "handlers", [handler])
     with pytest.warns(UserWarning, match="from another thread"):
-        graphs.build_package(None, None, (), Work.NONE, tmp_path / "unused.pt2")
+        graphs.build_package(
+            load_tracker("unfolded"),
+            None,
+            (torch.ones(1, 2, 2),),
+            Work.NONE,
+            tmp_path / "unused.pt2",
+        )
     loggers[1].warning("afterwards")
     assert heard == ["from another thread", "from another thread", "afterwards"]
 

@@ -18,7 +18,7 @@ from torch import Tensor, fx, nn
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.numerics.branches import Branches, Work
 from unfolded_bdd.numerics.real_graph import RealGraph
-from unfolded_bdd.numerics.trees import map_tensors
+from unfolded_bdd.numerics.trees import leaves, map_tensors
 from unfolded_bdd.trackers.adaptive import AdaptiveOptions
 from unfolded_bdd.trackers.bdd_vamp_em import UnfoldedOptions
 from unfolded_bdd.trackers.flat import flatten, places_in, reader
@@ -26,13 +26,15 @@ from unfolded_bdd.trackers.wideband.options import WidebandOptions
 
 _TRUSTING = {"cpp.vec_isa_ok": True}  # of the CPU's flags: it saves seconds of trial compilations
 _SETTINGS = {
-    "memory_planning": True,  # one pool in place of hundreds of allocations per block
     "realize_reads_threshold": 0,  # what is used twice, or broadcast, is computed once
     # Our graphs hold none of its patterns, and the others serve debugging. All cost build time.
     "pattern_matcher": False,
     "size_asserts": False,
     "aot_inductor.enable_line_tables": False,
 }
+# Up to these rows, one pool replaces hundreds of allocations per block. A large batch's pool would
+# be over 32 MB, for which glibc maps fresh pages every time.
+_POOLED_ROWS = 8
 _DEEPEST = 20_000  # calls: Inductor recurses along a graph, and acquisition makes a long one
 _USUAL_WARNINGS = (
     "Torchinductor does not support code generation for complex operators",
@@ -108,10 +110,15 @@ def build_package(
     path: Path,
     metadata: dict[str, str] | None = None,
 ) -> None:
-    """Write the `real_program`, with the weights as constants, to a .pt2 file."""
+    """Write the `real_program`, with the weights as constants, to a .pt2 file.
+
+    The `example`'s first tensor is Y.
+    """
     import torch._inductor  # slow to import
 
     settings = {"aot_inductor.metadata": metadata or {}, **_TRUSTING, **_SETTINGS}
+    lead = leaves(example)[0].shape[: -2 if tracker.per_subcarrier else 1]
+    settings["memory_planning"] = lead.numel() <= _POOLED_ROWS
     if Work.ACQUISITION in kind:  # optimising its many calls takes minutes, and gains nothing
         settings["aot_inductor.compile_wrapper_opt_level"] = "O0"
     sys.setrecursionlimit(max(sys.getrecursionlimit(), _DEEPEST))
