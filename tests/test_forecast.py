@@ -129,6 +129,13 @@ def test_a_trials_forecast_does_not_depend_on_the_others():
         assert relative(alone, expected) < 1e-6
 
 
+def test_rounding_does_not_move_a_forecast_whose_paths_fill_the_array():
+    rng, band, tracker = np.random.default_rng(1), np.arange(24), load_tracker("wideband")
+    Y, noise_var = noisy(rng, multipath(rng, band, (4,), (1,), 8, paths=20).astype(complex), 30)
+    states = (stream(tracker, x, None, noise_var, subcarriers=band) for x in (Y, Y * (1 + 1e-13)))
+    assert relative(*(tracker.predict(state, 2).channel for state in states)) < 1e-6
+
+
 def test_the_predictor_equals_a_dense_solve_with_covariances_by_quadrature():
     rng, ages, ahead = np.random.default_rng(3), np.array([0.0, 1, 3, 4]), 2.0
     spectrum = rng.random(BINS) ** 4

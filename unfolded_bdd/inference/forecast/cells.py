@@ -132,7 +132,10 @@ def _unmix(
     before, after = spanning[..., :-1, :], spanning[..., 1:, :]
     ridge = torch.diag_embed(_RIDGE * gains.square() + weak)
     shift = torch.linalg.solve(before.mH @ before + ridge, before.mH @ after)
-    shift = shift * shift.diagonal(dim1=-2, dim2=-1).sum(-1).sgn().conj()[..., None, None]
+    # The trace turns the paths to around 0. It is only rounding if the subspace fills its axis.
+    fills = (~weak).sum(-1) == directions.shape[-2]
+    trace = shift.diagonal(dim1=-2, dim2=-1).sum(-1).where(~fills, 1)
+    shift = shift * trace.sgn().conj()[..., None, None]
     ranks = torch.arange(weak.shape[-1], device=weak.device)
     ranks = ranks + len(ranks) * ~directions.any(-2)  # those that only other trials keep go last
     hermitian = 1j * (shift - shift.mH) + torch.diag_embed(weak * (_APART + ranks))
