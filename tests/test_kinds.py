@@ -76,7 +76,7 @@ def recording(case, trials=1):
 def assert_alike(ours, expected):
     for name in ("channel", "error_variance"):
         blocks = zip(*(getattr(x, name).swapaxes(0, 1) for x in (ours, expected)), strict=True)
-        assert max(relative(*pair) for pair in blocks) < 1e-6
+        assert all(relative(x, y) < 1e-6 if y.any() else not x.any() for x, y in blocks)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,9 @@ def test_a_steady_stream_needs_three_graphs_and_seldom_runs_one_in_vain(runs):
 def test_lost_blocks_run_as_graphs_whichever_trials_lose_them(runs, monkeypatch):
     call, fits, fit = recording("whole", trials=3), [], forecasts.fit_process
     call["missing"] = missing = np.zeros(call["Y"].shape[:3], bool)
-    missing[0, 19:22] = missing[1, 23] = missing[1:, 25:27] = missing[:, 28:30] = True
+    missing[:, :3] = missing[0, 19:22] = missing[1, 23] = missing[1:, 25:27] = missing[:, 28:30] = (
+        True
+    )
     fast, eager = (load_tracker("wideband", compile=flag) for flag in (True, False))
     expected = eager(**call)
     assert_alike(fast(**call), expected)

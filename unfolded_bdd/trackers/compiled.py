@@ -90,7 +90,8 @@ class Compiled:
 
         self.acquisitions += bool(needed & Work.ACQUISITION)
         waits = needed & Work.ACQUISITION and self.acquisitions <= _EAGER_ACQUISITIONS
-        if needed & Work.HOST or waits or not isinstance(state, FlatState):
+        unseen = not state.level.blocks.any()  # so its graph would never serve again
+        if needed & Work.HOST or waits or unseen or not isinstance(state, FlatState):
             return tracked
         flat, sizes = _arguments(inputs, state)
         if (key := (sizes, _closed(needed), answers)) not in self.graphs:
