@@ -131,10 +131,11 @@ def _unmix(
     spanning = directions @ (vectors * (gains * ~weak)[..., None, :])
     before, after = spanning[..., :-1, :], spanning[..., 1:, :]
     ridge = torch.diag_embed(_RIDGE * gains.square() + weak)
-    shift = torch.linalg.solve(before.mH @ before + ridge, before.mH @ after)
-    # The trace turns the paths to around 0. It is only rounding if the subspace fills its axis.
+    ahead = before.mH @ after
+    shift = torch.linalg.solve(before.mH @ before + ridge, ahead)
+    # The trace centres the paths on 0. If the subspace fills its axis, that of `shift` is rounding.
     fills = (~weak).sum(-1) == directions.shape[-2]
-    trace = shift.diagonal(dim1=-2, dim2=-1).sum(-1).where(~fills, 1)
+    trace = torch.where(fills, *(x.diagonal(dim1=-2, dim2=-1).sum(-1) for x in (ahead, shift)))
     shift = shift * trace.sgn().conj()[..., None, None]
     ranks = torch.arange(weak.shape[-1], device=weak.device)
     ranks = ranks + len(ranks) * ~directions.any(-2)  # those that only other trials keep go last
