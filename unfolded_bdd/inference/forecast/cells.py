@@ -135,7 +135,7 @@ def _unmix(
     shift = torch.linalg.solve(before.mH @ before + ridge, ahead)
     # The trace centres the paths on 0. If the subspace fills its axis, that of `shift` is rounding.
     fills = (~weak).sum(-1) == directions.shape[-2]
-    trace = torch.where(fills, *(x.diagonal(dim1=-2, dim2=-1).sum(-1) for x in (ahead, shift)))
+    trace = ahead.where(fills[..., None, None], shift).diagonal(dim1=-2, dim2=-1).sum(-1)
     shift = shift * trace.sgn().conj()[..., None, None]
     ranks = torch.arange(weak.shape[-1], device=weak.device)
     ranks = ranks + len(ranks) * ~directions.any(-2)  # those that only other trials keep go last
