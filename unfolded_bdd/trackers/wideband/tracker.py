@@ -156,7 +156,7 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
             separates = torch.full_like(own.observed, users > 1)
             parts.append((link.layout.join(prior.per_antenna())[:, :, 0], variance, separates))
         channel, variance, separates = in_order(parts, groups)
-        return Prediction(channel, variance, (predicted, found), separates)
+        return Prediction(channel, variance, predicted, separates)
 
     def _begin(
         self, block: Block, found: list[Resolution], tracked: Resolution, kept: Tensor
@@ -173,13 +173,14 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         return Predicted(group, link, sounding, prior, found)
 
     def update_block(
-        self, block: Block, memory: WidebandMemory, prior: tuple[list[Predicted], Found]
+        self, block: Block, memory: WidebandMemory, prior: list[Predicted]
     ) -> Update[WidebandMemory]:
-        predicted, found = prior
-        updates = (self._update(of_trials(block, own.group.trials), own) for own in predicted)
+        updates = (self._update(of_trials(block, own.group.trials), own) for own in prior)
         groups, parts = zip(*updates, strict=True)
         channel, variance, layers, noise_ratio, covered, overflows = in_order(parts, groups)
-        evidence, level, memory = None, block.level, memory._replace(groups=groups, found=found)
+        found = {t: x for own in prior for t, x in zip(own.group.trials, own.found, strict=True)}
+        memory = memory._replace(groups=groups, found=tuple(found[t] for t in sorted(found)))
+        evidence, level = None, block.level
         if not block.known_noise:
             evidence = NoiseEvidence(noise_ratio * block.samples, block.samples)
         parameters = {"power": level.power * level.scale.square()}
