@@ -54,10 +54,17 @@ def test_a_state_of_version_1_forecasts_and_is_saved_anew(method, tmp_path):
 
 
 def test_a_state_of_version_2_keeps_the_forecasters_past():
+    """Its paths fill the array's axis, where that release left the forecaster's basis to rounding.
+
+    So the forecast is only near the stored one. Without the past it is 17% off.
+    """
     folder = FIXTURES / "v2"
+    state = load_state(folder / "wideband.state")
+    stored = torch.load(folder / "wideband.state", weights_only=True)["memory"]["past"]
+    torch.testing.assert_close(state.memory.groups[0].past._asdict(), stored, rtol=0, atol=0)
     tracker = load_tracker("wideband", folder / "wideband.ckpt", rx_array=[2, 2])
-    forecast = tracker.predict(load_state(folder / "wideband.state"), 2)
-    assert relative(forecast.channel, np.load(folder / "wideband_forecast.npy")) < 1e-3
+    forecast = tracker.predict(state, 2)
+    assert relative(forecast.channel, np.load(folder / "wideband_forecast.npy")) < 0.05
 
 
 @pytest.mark.parametrize(
