@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_bdd.numerics.trees import leaves, map_tensors
+from unfolded_bdd.numerics.trees import leaves
 
 Places = Mapping[int, int]  # from the id of each tensor of a tree to its index in a list
 
@@ -21,14 +21,6 @@ def as_real(values: Tensor) -> Tensor:
 def flatten(tree: Any) -> list[Tensor]:
     """Its tensors in order, `as_real`."""
     return [as_real(x) for x in leaves(tree)]
-
-
-def unflatten(like: Any, flat: Sequence[Tensor]) -> Any:
-    """The inverse of `flatten`, for a tuple `like` this one."""
-    parts = iter(flat)
-    return map_tensors(
-        lambda x: torch.view_as_complex(next(parts)) if x.is_complex() else next(parts), like
-    )
 
 
 def places_in(tree: Any) -> dict[int, int]:

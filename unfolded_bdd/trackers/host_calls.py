@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.numerics.branches import current, in_graph
-from unfolded_bdd.trackers.flat import flatten, unflatten
+from unfolded_bdd.trackers.flat import flatten, places_in, reader
 
 Result = TypeVar("Result")
 Memo = TypeVar("Memo")
@@ -31,15 +31,17 @@ def call_host(
 ) -> tuple[Result, Memo | None]:
     """`function(memo, *arguments)`, which gives new tensors shaped `like` these, and a memo.
 
-    All else that `function` holds must be the same in every block.
+    No tensor may occur twice in `like`. All else that `function` holds must be the same in every
+    block.
     """
     if not in_graph():
         return function(memo, *arguments)
     calls = current().calls
-    calls.append(partial(_on_flat, function, arguments))
+    calls.append(partial(_on_flat, function, reader(arguments, places_in(arguments))))
     if current().answers is None:  # a rehearsal
         return function(memo, *arguments)[0], None
-    return unflatten(like, _host_call(len(calls) - 1, flatten(arguments), flatten(like))), None
+    flat = _host_call(len(calls) - 1, flatten(arguments), flatten(like))
+    return reader(like, places_in(like))(flat), None
 
 
 @contextmanager
@@ -59,8 +61,10 @@ def serving(calls: Sequence[Callable[..., Any]], memos: Memos) -> Iterator[Memos
         _SERVE.reset(token)
 
 
-def _on_flat(function: Callable[..., Any], like: tuple, memo: Any, flat: list[Tensor]) -> Any:
-    return function(memo, *unflatten(like, flat))
+def _on_flat(
+    function: Callable[..., Any], read: Callable[..., tuple], memo: Any, flat: list[Tensor]
+) -> Any:
+    return function(memo, *read(flat))
 
 
 @torch.library.custom_op("unfolded_bdd::host_call", mutates_args=())
