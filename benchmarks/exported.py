@@ -12,8 +12,8 @@ from torch import Tensor
 from benchmarks.measure import simulate
 from benchmarks.streams import HOPPING, WHOLE, Case, blocks_of, options_of
 from unfolded_bdd import load_tracker
-from unfolded_bdd.io.exports import Sizes, export_tracker
-from unfolded_bdd.trackers.package_cache import cached_package, weights_digest
+from unfolded_bdd.runtime.exports import Sizes, export_tracker
+from unfolded_bdd.runtime.package_cache import cached_package, weights_digest
 
 _BLOCKS = 1000
 _EXPORTS = {

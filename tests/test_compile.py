@@ -13,9 +13,9 @@ from support import SMALL, multipath, noisy, relative, simulate, track
 
 from unfolded_bdd import load_tracker
 from unfolded_bdd.evaluation.metrics import block_errors
-from unfolded_bdd.numerics.branches import Work
-from unfolded_bdd.trackers import block_graph, graphs, package_cache
-from unfolded_bdd.trackers.host_calls import call_host, serving
+from unfolded_bdd.numerics.branches import Work, call_host
+from unfolded_bdd.runtime import block_graph, graphs, package_cache
+from unfolded_bdd.runtime.host_calls import serving
 
 SIZE = {"rx": 2, "tx": 32, "pilots": 20}
 

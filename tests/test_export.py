@@ -12,9 +12,8 @@ from support import multipath, noisy, normal, relative, simulate, track
 from benchmarks.exported import build_receiver, write_recording
 from unfolded_bdd import load_tracker
 from unfolded_bdd.inference.wideband import acquisition, layers
-from unfolded_bdd.io import exports
 from unfolded_bdd.numerics.branches import Branches, Work
-from unfolded_bdd.trackers import graphs
+from unfolded_bdd.runtime import exports, graphs
 
 SIZE = {"rx": 2, "tx": 32, "pilots": 20}
 

@@ -15,9 +15,8 @@ import torch
 from support import multipath, noisy, normal, relative
 
 from unfolded_bdd import InputError, load_state, load_tracker, save_state
-from unfolded_bdd.io import exports
 from unfolded_bdd.numerics.branches import Work
-from unfolded_bdd.trackers import block_graph, compiled, graphs
+from unfolded_bdd.runtime import block_graph, compiled, exports, graphs
 from unfolded_bdd.trackers.wideband import forecasts
 
 BAND, BLOCKS, LATE = np.arange(24), 34, 26

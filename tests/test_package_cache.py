@@ -8,12 +8,12 @@ import zipfile
 import pytest
 import torch
 
-from unfolded_bdd.trackers.package_cache import _folder, cached_package
+from unfolded_bdd.runtime.package_cache import _folder, cached_package
 
 # Each process waits in the middle of its build until the other is there too.
 FILLER = """
 import os, pathlib, sys, time, zipfile
-from unfolded_bdd.trackers.package_cache import cached_package
+from unfolded_bdd.runtime.package_cache import cached_package
 
 meeting, name = pathlib.Path(sys.argv[1]), sys.argv[2]
 

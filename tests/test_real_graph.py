@@ -4,9 +4,9 @@ import pytest
 import torch
 from torch import fx
 
-from unfolded_bdd.numerics import real_graph
-from unfolded_bdd.numerics.pairs import Pair
-from unfolded_bdd.numerics.real_graph import RealGraph
+from unfolded_bdd.runtime import real_graph
+from unfolded_bdd.runtime.pairs import Pair
+from unfolded_bdd.runtime.real_graph import RealGraph
 
 aten = torch.ops.aten
 GENERATOR = torch.Generator().manual_seed(0)

@@ -6,7 +6,7 @@ from unfolded_bdd.errors import require, require_choice
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.checkpoints import restore_tracker, shipped_checkpoint
 from unfolded_bdd.io.files import PathLike
-from unfolded_bdd.trackers.compiled import compile_tracker
+from unfolded_bdd.runtime.compiled import compile_tracker
 from unfolded_bdd.trackers.registry import METHODS, build_tracker
 
 

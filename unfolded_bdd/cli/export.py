@@ -8,9 +8,9 @@ from unfolded_bdd.cli.launch import launch
 from unfolded_bdd.cli.track import tracker_spec
 from unfolded_bdd.errors import InputError, require, require_count
 from unfolded_bdd.frontend.inputs import MAX_SIDE, MAX_SUBCARRIERS, check_frequencies
-from unfolded_bdd.io.exports import Sizes, export_tracker
 from unfolded_bdd.io.results import check_output
 from unfolded_bdd.loading import load_tracker
+from unfolded_bdd.runtime.exports import Sizes, export_tracker
 
 
 def export(config: dict[str, Any]) -> None:

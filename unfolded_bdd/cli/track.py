@@ -24,7 +24,6 @@ from unfolded_bdd.io.recordings import Recording, read_recording
 from unfolded_bdd.io.results import check_output, write_result
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.trackers.registry import METHODS
-from unfolded_bdd.trackers.wideband.tracker import Wideband
 
 _PATIENCE = 2  # seconds before a progress bar appears
 
@@ -83,7 +82,7 @@ def track(config: dict[str, Any]) -> None:
 def _read(config: dict[str, Any], tracker: Tracker) -> Recording:
     """A file of arrays, with pilots added if it holds only channels."""
     content: Content = "estimates" if config["estimates"] else "any"
-    joint = isinstance(tracker, Wideband) or config["sounding"]["pattern"] in BAND_PATTERNS
+    joint = not tracker.per_subcarrier or config["sounding"]["pattern"] in BAND_PATTERNS
     recording = read_recording(
         config["input"], config["keys"], config["axes"], content, joint, config["skip_nan"]
     )

@@ -164,6 +164,7 @@ def _code_digest() -> str:
         "frontend",
         "inference",
         "numerics",
+        "runtime",
         "trackers",
         "sionna",
         "evaluation/scenarios",

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from unfolded_bdd.errors import InputError, require, require_choice, require_count
 from unfolded_bdd.frontend.aligned import without_reported_offsets
 from unfolded_bdd.frontend.arrays import Array
+from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.clock import check_times, tick_all
 from unfolded_bdd.frontend.inputs import Inputs, check_inputs, frozen_tones
 from unfolded_bdd.frontend.level import Level
@@ -39,7 +40,8 @@ class Tracker(Method[OwnOptions, Memory]):
 
     needs_truth: ClassVar[bool] = False
     no_forecast: ClassVar[str] = ""  # the reason, for a method that cannot forecast
-    compiled: Any = None  # see trackers/compiled.py
+    compiles: bool = False  # a block always runs the same operations, so a graph can hold them
+    compiled: Any = None  # see runtime/compiled.py
     usual_work: ClassVar[Work] = Work.SEARCH | Work.INTERFERER  # too little for graphs without it
     anchor: Tensor
 
@@ -53,6 +55,14 @@ class Tracker(Method[OwnOptions, Memory]):
     ) -> "Tracker[OwnOptions, Memory]":
         """This tracker, weights shared, with these array hints if it takes hints and has none."""
         return self
+
+    def without_forecaster(self) -> "Tracker[OwnOptions, Memory]":
+        """This tracker, weights shared, crossing a gap by its filter's own prediction."""
+        return self
+
+    def begun(self, block: Block, memory: Memory, sounded: Tensor) -> Memory:
+        """The `memory` at its final size, for an export whose `sounded` subcarriers are known."""
+        return memory
 
     def work(self, inputs: Inputs) -> int:
         """About how many numbers one trial's block keeps in use at once."""

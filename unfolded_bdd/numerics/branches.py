@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 Answer = TypeVar("Answer", bound=Hashable)
+Result = TypeVar("Result")
 
 
 class Work(IntFlag):
@@ -51,7 +52,7 @@ class Branches:
     always: Work = Work.NONE  # is in every kind, so nothing is reported of it
     answers: tuple[Hashable, ...] | None = None  # that `on_host` is to give, in order
     questions: list[Question] = field(default_factory=list)
-    calls: list[Callable[..., Any]] = field(default_factory=list)  # see trackers/host_calls.py
+    calls: Any = None  # a graph's `HostCalls`
     needed: list[Tensor] = field(default_factory=list)  # each is a `Work`, or 0
     foreseen: list[Tensor] = field(default_factory=list)
 
@@ -128,3 +129,16 @@ def on_host(function: Callable[..., Answer], *tensors: Tensor) -> Answer:
     answer: Any = function(*tensors) if known is None else known[len(asked)]
     asked.append(Question(function, tensors, answer))
     return cast(Answer, answer)
+
+
+def call_host(
+    function: Callable[..., tuple[Result, Any]], memo: Any, *arguments: Any, like: Result
+) -> tuple[Result, Any]:
+    """`function(memo, *arguments)`, which gives new tensors shaped `like` these, and a new memo.
+
+    A graph calls it in Python, so its sizes may follow the data. No tensor may occur twice in
+    `like`, and all else that `function` holds must be the same in every block.
+    """
+    if not in_graph():
+        return function(memo, *arguments)
+    return current().calls(function, memo, arguments, like), None

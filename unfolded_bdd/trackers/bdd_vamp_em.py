@@ -71,6 +71,7 @@ class BddVampEm(BddTracker[BddVampEmOptions | UnfoldedOptions]):
         # Logarithms of the factors by which training has moved the forgetting rate and warm-up.
         self.log_memory_factors = nn.Parameter(torch.zeros(2), requires_grad=unfolded)
         self.corrects_noise = unfolded
+        self.compiles = unfolded and options.learning == "running" and bool(options.components)
 
     def forgetting(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The rate and warm-up of `newest_weight`."""

@@ -16,9 +16,8 @@ from unfolded_bdd.inference.wideband.grid import DelayGrid, on_tones
 from unfolded_bdd.inference.wideband.maps import scaled
 from unfolded_bdd.inference.wideband.space import Layout
 from unfolded_bdd.inference.wideband.window import Window
-from unfolded_bdd.numerics.branches import surely
+from unfolded_bdd.numerics.branches import call_host, surely
 from unfolded_bdd.numerics.trees import choose, select, update
-from unfolded_bdd.trackers.host_calls import call_host
 
 # A wide band is remembered on fewer subcarriers: this many times those that its delay window needs,
 # but no fewer than the second number, under which the band's ends would matter.

@@ -66,7 +66,7 @@ class Predicted(NamedTuple):
 class Wideband(Tracker[WidebandOptions, WidebandMemory]):
     """Runs each group's filter, and the forecaster for missing blocks."""
 
-    corrects_noise = holds = whitens = timed = True
+    corrects_noise = holds = whitens = timed = compiles = True
     usual_work = Work.NONE
 
     def __init__(self, options: WidebandOptions) -> None:
@@ -85,7 +85,6 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         return self._with(acquisition_layers=0)
 
     def without_forecaster(self) -> "Wideband":
-        """The atoms alone predict through a gap."""
         return self._with(history=0)
 
     def _with(self, **options: Any) -> "Wideband":
@@ -128,7 +127,6 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         return memory
 
     def begun(self, block: Block, memory: WidebandMemory, sounded: Tensor) -> WidebandMemory:
-        """With the filters begun on this first block, and room for the `sounded` subcarriers."""
         groups = self._regroup(block, memory, resolutions(block))
         roomy = (own._replace(kept=sounded.to(own.kept).expand_as(own.kept)) for own in groups)
         return memory._replace(groups=tuple(roomy))

@@ -17,12 +17,10 @@ from torch import Tensor, fx, nn
 
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.numerics.branches import Branches, Work
-from unfolded_bdd.numerics.real_graph import RealGraph
 from unfolded_bdd.numerics.trees import leaves, map_tensors
-from unfolded_bdd.trackers.adaptive import AdaptiveOptions
-from unfolded_bdd.trackers.bdd_vamp_em import UnfoldedOptions
-from unfolded_bdd.trackers.flat import flatten, places_in, reader
-from unfolded_bdd.trackers.wideband.options import WidebandOptions
+from unfolded_bdd.runtime.flat import flatten, places_in, reader
+from unfolded_bdd.runtime.host_calls import HostCalls
+from unfolded_bdd.runtime.real_graph import RealGraph
 
 _TRUSTING = {"cpp.vec_isa_ok": True}  # of the CPU's flags: it saves seconds of trial compilations
 _SETTINGS = {
@@ -45,13 +43,8 @@ _USUAL_WARNINGS = (
 
 def obstacle(tracker: Tracker) -> str | None:
     """Why no graph can be built for `tracker`, if none can."""
-    options, named = tracker.options, os.environ.get("CXX")
-    fixed = (
-        isinstance(options, UnfoldedOptions)
-        and options.learning == "running"
-        and options.components
-    )
-    if not (fixed or isinstance(options, AdaptiveOptions | WidebandOptions)):
+    named = os.environ.get("CXX")
+    if not tracker.compiles:
         return "only wideband, adaptive, and unfolded with a running, capped mixture compile"
     if not any(shutil.which(name) for name in ([named] if named else ["g++", "clang++", "cl"])):
         return "no C++ compiler was found; install one or set CXX"
@@ -62,7 +55,8 @@ def rehearse(
     tracker: Tracker, function: Callable[..., Any], example: tuple, kind: Work
 ) -> tuple[Any, Branches]:
     """`function(tracker, *example)`, run eagerly on the branches of a graph of this `kind`."""
-    with torch.no_grad(), Branches(kind, tracker.usual_work).followed() as branches:
+    branches = Branches(kind, tracker.usual_work, calls=HostCalls())
+    with torch.no_grad(), branches.followed():
         return function(tracker, *example), branches
 
 
@@ -77,7 +71,9 @@ class _Flat(nn.Module):
         self.read = reader(example, places_in(example))
 
     def forward(self, *flat: Tensor) -> tuple[Tensor, ...]:
-        with Branches(self.kind, self.tracker.usual_work, self.answers).followed():
+        with Branches(
+            self.kind, self.tracker.usual_work, self.answers, calls=HostCalls()
+        ).followed():
             result = self.function(self.tracker, *self.read(flat))
         return tuple(x.clone() for x in flatten(result))  # so that no output is also an input
 

@@ -17,11 +17,11 @@ from unfolded_bdd.frontend.pipeline import Tracked, track_block
 from unfolded_bdd.frontend.records import State
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.numerics.branches import Branches, Work
-from unfolded_bdd.trackers.block_graph import BlockGraph, writes_of
-from unfolded_bdd.trackers.flat import as_real
-from unfolded_bdd.trackers.flat_state import FlatState, Guess
-from unfolded_bdd.trackers.graphs import obstacle
-from unfolded_bdd.trackers.package_cache import weights_digest
+from unfolded_bdd.runtime.block_graph import BlockGraph, writes_of
+from unfolded_bdd.runtime.flat import as_real
+from unfolded_bdd.runtime.flat_state import FlatState, Guess
+from unfolded_bdd.runtime.graphs import obstacle
+from unfolded_bdd.runtime.package_cache import weights_digest
 
 _RARE = int(Work.INTERFERER | Work.ACQUISITION)
 _BEAMS, _SEARCH = int(Work.BEAMS), int(Work.SEARCH)  # plain numbers are several times faster

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from unfolded_bdd.frontend.records import State
 from unfolded_bdd.numerics.trees import leaves
-from unfolded_bdd.trackers.flat import flatten, layout_of, places_in, reader
-from unfolded_bdd.trackers.host_calls import Memos
+from unfolded_bdd.runtime.flat import flatten, layout_of, places_in, reader
+from unfolded_bdd.runtime.host_calls import Memos
 
 _PLAIN = {"started", "call", "clocks"}  # fields that a graph neither reads nor writes
 

@@ -15,11 +15,11 @@ from unfolded_bdd.frontend.start import rows_to_start
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.numerics.branches import Work, current, needs_host
 from unfolded_bdd.numerics.trees import leaves, map_tensors
-from unfolded_bdd.trackers.flat import places_in, reader
-from unfolded_bdd.trackers.flat_state import FlatState, Form, Guess, parts_of
-from unfolded_bdd.trackers.graphs import build_package, load_package, rehearse
-from unfolded_bdd.trackers.host_calls import serving
-from unfolded_bdd.trackers.package_cache import cached_package, weights_digest
+from unfolded_bdd.runtime.flat import places_in, reader
+from unfolded_bdd.runtime.flat_state import FlatState, Form, Guess, parts_of
+from unfolded_bdd.runtime.graphs import build_package, load_package, rehearse
+from unfolded_bdd.runtime.host_calls import serving
+from unfolded_bdd.runtime.package_cache import cached_package, weights_digest
 
 
 class BlockGraph:

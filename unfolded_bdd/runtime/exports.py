@@ -16,8 +16,7 @@ from unfolded_bdd.frontend.start import ready_state
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.files import writing
 from unfolded_bdd.numerics.branches import Work, current
-from unfolded_bdd.trackers.graphs import build_package, obstacle, rehearse
-from unfolded_bdd.trackers.wideband.tracker import Wideband
+from unfolded_bdd.runtime.graphs import build_package, obstacle, rehearse
 
 EXPORT_VERSION = 1
 # The shortcuts of `wideband`, fastest first. The main package serves every block.
@@ -76,8 +75,8 @@ class Stream:
     """What the packages compute. A block is (Y, P, noise_var), and its P may be None."""
 
     def __init__(self, tracker: Tracker, sizes: Sizes) -> None:
-        self.sizes, self.has_kinds = sizes, isinstance(tracker, Wideband)
-        self.tracker = tracker.without_forecaster() if isinstance(tracker, Wideband) else tracker
+        self.sizes, self.has_kinds = sizes, not tracker.usual_work
+        self.tracker = tracker.without_forecaster()
         self.band = () if sizes.subcarriers is None else (len(sizes.subcarriers),)
 
     def works(self, kinds: Sequence[str]) -> list[Work]:
@@ -108,7 +107,7 @@ class Stream:
         """The state from which to step through this first block."""
         inputs = self._inputs(*block)
         state = ready_state(tracker, inputs, None)
-        if not isinstance(tracker, Wideband):
+        if not self.has_kinds:
             return self._carried(state), None
         memory = tracker.begun(normalised(tracker, inputs, state), state.memory, self._sounded())
         return self._carried(state._replace(memory=memory)), torch.tensor([0, int(_EVERYTHING)])

@@ -8,40 +8,28 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from unfolded_bdd.numerics.branches import current, in_graph
-from unfolded_bdd.trackers.flat import flatten, places_in, reader
+from unfolded_bdd.numerics.branches import current
+from unfolded_bdd.runtime.flat import flatten, places_in, reader
 
-Result = TypeVar("Result")
-Memo = TypeVar("Memo")
 Memos = Mapping[int, Any]  # by the number of the call within a block
 
 _SERVE: ContextVar[Callable[[int, list[Tensor]], list[Tensor]]] = ContextVar("serve")
 
 
-def call_host(
-    function: Callable[..., tuple[Result, Memo | None]],
-    memo: Memo | None,
-    *arguments: Any,
-    like: Result,
-) -> tuple[Result, Memo | None]:
-    """`function(memo, *arguments)`, which gives new tensors shaped `like` these, and a memo.
+class HostCalls(list[Callable[..., Any]]):
+    """Those of one graph, in order. It stands in for `call_host` while the graph is made."""
 
-    No tensor may occur twice in `like`. All else that `function` holds must be the same in every
-    block.
-    """
-    if not in_graph():
-        return function(memo, *arguments)
-    calls = current().calls
-    calls.append(partial(_on_flat, function, reader(arguments, places_in(arguments))))
-    if current().answers is None:  # a rehearsal
-        return function(memo, *arguments)[0], None
-    flat = _host_call(len(calls) - 1, flatten(arguments), flatten(like))
-    return reader(like, places_in(like))(flat), None
+    def __call__(self, function: Callable[..., Any], memo: Any, arguments: tuple, like: Any) -> Any:
+        self.append(partial(_on_flat, function, reader(arguments, places_in(arguments))))
+        if current().answers is None:  # a rehearsal
+            return function(memo, *arguments)[0]
+        flat = _host_call(len(self) - 1, flatten(arguments), flatten(like))
+        return reader(like, places_in(like))(flat)
 
 
 @contextmanager

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
-from unfolded_bdd.numerics import pairs
-from unfolded_bdd.numerics.pairs import Pair, add, as_pair, conjugate, multiply, on_both
+from unfolded_bdd.runtime import pairs
+from unfolded_bdd.runtime.pairs import Pair, add, as_pair, conjugate, multiply, on_both
 
 _SMALL_SYSTEM = 12  # unknowns up to which a call to LAPACK costs more than the arithmetic
 
