@@ -13,6 +13,7 @@ from torch import Tensor
 
 from unfolded_bdd.inference.wideband import refit
 from unfolded_bdd.inference.wideband.grid import on_tones
+from unfolded_bdd.inference.wideband.handover import Solved
 from unfolded_bdd.inference.wideband.layer_inputs import Observation
 from unfolded_bdd.inference.wideband.maps import BEAM, per_user, to_rows
 from unfolded_bdd.inference.wideband.remainder import Remainder, clear_excess, diffuse, white
@@ -39,30 +40,16 @@ class OnTones(NamedTuple):
 
 
 def complete(
-    remainder: Remainder,
-    cells: Tensor,
-    channel: Tensor,
-    gradient: Tensor,
-    fitted: Tensor,
-    seen: Observation,
-    weight: Tensor | None,
+    remainder: Remainder, solved: Solved, seen: Observation
 ) -> tuple[Tensor, Tensor, OnTones | None]:
-    """Add the remainder's LMMSE estimate.
-
-    Args:
-        remainder: says how strong it is.
-        cells: the layers' estimate.
-        channel: the same on the `seen` tones.
-        gradient: of the block's log-likelihood there.
-        fitted: per beam, the share of the cells that the layers have fitted.
-        seen: the block.
-        weight: a factor on the remainder's strength.
+    """Add the LMMSE estimate of the `remainder` to what has been `solved`.
 
     Returns:
         The channel per antenna, the variance [trial, 1, 1, 1, 1] that the remainder leaves in an
         entry, and what `refitted` takes if the delay window is narrow.
     """
-    to_antennas = seen.block.basis.to_antennas
+    _, cells, channel, gradient, fitted, found = solved
+    to_antennas, weight = seen.block.basis.to_antennas, found.remainder if found else None
     if seen.band.grid.width() >= 1:
         snr = remainder.on_tones(gradient, fitted, seen)
         correction, left = white(gradient, snr if weight is None else snr * weight, seen)

@@ -26,7 +26,7 @@ from unfolded_bdd.inference.wideband.completion import complete, refitted
 from unfolded_bdd.inference.wideband.conditions import Link, Sounding, conditions_of
 from unfolded_bdd.inference.wideband.dynamics import Dynamics
 from unfolded_bdd.inference.wideband.grid import DelayTransform, overlaps_of
-from unfolded_bdd.inference.wideband.handover import surprise_of, take_over
+from unfolded_bdd.inference.wideband.handover import Solved, surprise_of, take_over
 from unfolded_bdd.inference.wideband.layer_inputs import (
     LayerInputs,
     Observation,
@@ -48,6 +48,7 @@ from unfolded_bdd.inference.wideband.maps import (
     to_rows,
 )
 from unfolded_bdd.inference.wideband.memory import (
+    Averages,
     Memory,
     blank_memory,
     is_due,
@@ -107,6 +108,19 @@ class AtomPrior(NamedTuple):
     def variance(self) -> Tensor:
         """The map of the cells' variance, with what missing blocks have built up."""
         return self.cells.variance + self.memory.averages.backlog
+
+
+class _Fit(NamedTuple):
+    """What the layers have found, and from what."""
+
+    amplitudes: Tensor  # of the atoms
+    cells: Cells
+    replay: Replay | None
+    inputs: LayerInputs
+    averages: Averages  # without this block
+    weights: tuple[Tensor, ...]  # of this block, in the atoms' powers and in the averages
+    split: Tensor  # each atom's share of its cell's variance
+    hidden: Tensor  # the variance that the nulls hide
 
 
 class WidebandFilter(nn.Module):
@@ -169,117 +183,112 @@ class WidebandFilter(nn.Module):
             nulls: [trial, rx, n]: the interferers' directions, as in `Likelihood`; or None.
             acquisition: the layers for a block with no useful past; or None.
         """
-        tones, layout, blocks, level = link.tones, link.layout, link.blocks, link.level
-        memory, band, grid, basis, forecast, (expected, renewal), channel = predicted
         block, boost = limited(block, sounding, link)
-        memory = _admit(memory, block, sounding, link)
-        observed, partial = sounding.observed, sounding.partial
-        conditions, averages, prior = memory.conditions, memory.averages, predicted.variance()
-        summary, information = conditions.summary(blocks, observed), conditions.information
-        likelihood = Likelihood(block, basis, layout, nulls)
-        rates = self.logit_rates.to(level).sigmoid()[:, None, None, None]
-        weights = (newest_weight(blocks, rates, 1.0) * observed).split(2, 1)
+        predicted = predicted._replace(memory=_admit(predicted.memory, block, sounding, link))
+        likelihood = Likelihood(block, predicted.basis, link.layout, nulls)
+        seen = _observation(likelihood, boost, sounding, predicted, link)
+        fit = self._fit(seen, predicted)
+        estimate, quality, memory = self._read_out(fit, seen, predicted.memory)
+        layers, lost = 1 + ATOM_LAYERS * sounding.partial, torch.zeros_like(seen.whole)
+        if acquisition is not None:
+            acquired, lost = surprise_of(seen, predicted.channel, fit.averages.innovation)
+            if needs(Work.ACQUISITION, acquired, then=False):
+                estimate = take_over(acquired, acquisition, estimate, fit.split, seen)
+                layers = layers + len(acquisition.denoisers) * acquired
+        memory = _learn(memory, predicted.forecast, estimate, fit.weights[0], seen)
+        channel, variance, overflows = self._complete(estimate, quality, fit.hidden, seen, memory)
+        noise = torch.ones_like(link.level)
+        if not link.known_noise:
+            noise = self.assessor.noise_ratio(quality, block, memory.conditions, seen.summary)
+            noise = boost * noise
+        return Filtered(channel, variance, layers, noise, overflows, lost, memory)
 
-        # Fit. A cell's change is split among its atoms as its variance is.
-        start, split, hidden_error = forecast.mean, forecast.variance / renewal, 0 * level
-        if nulls is not None:
-            cut = Likelihood(block, basis, layout).gradient(channel) - likelihood.gradient(channel)
-            residual = scaled(grid.to_delays(cut), 1 / information)
-            jammed = to_rows(nulls.flatten(1).any(1), layout.users).view(level.shape)
+    def _fit(self, seen: Observation, predicted: AtomPrior) -> _Fit:
+        """Run the layers, after correcting for what the nulls of interferers hide."""
+        memory, _, grid, basis, forecast, (expected, renewal), channel = predicted
+        block, link, averages, level = seen.block, seen.link, memory.averages, seen.link.level
+        rates = self.logit_rates.to(level).sigmoid()[:, None, None, None]
+        weights = (newest_weight(link.blocks, rates, 1.0) * seen.sounding.observed).split(2, 1)
+        start, split, hidden = forecast.mean, forecast.variance / renewal, 0 * level
+        if block.nulls is not None:
+            cut = Likelihood(block.window, basis, link.layout).gradient(channel)
+            residual = scaled(grid.to_delays(cut - block.gradient(channel)), 1 / seen.information)
+            jammed = to_rows(block.nulls.flatten(1).any(1), link.layout.users).view(level.shape)
             change, running, left = correct_nulled(
                 residual, averages.powers, averages.nulled, weights[1][:, 1:] * jammed
             )
             start, expected = start + scaled(change, split), expected + change
-            channel, hidden_error = grid.to_subcarriers(expected), left * jammed
+            channel, hidden = grid.to_subcarriers(expected), left * jammed
             averages = averages._replace(nulled=running)
-        inputs = layer_inputs(
-            likelihood, grid, expected, channel, prior, averages, conditions, summary
-        )
-        amplitudes, cells, replay = self._fit(start, split, inputs, tones, memory, blocks, partial)
+        prior = expected, channel, predicted.variance()
+        inputs = layer_inputs(block, grid, *prior, averages, memory.conditions, seen.summary)
+        found = self._layers(start, split, inputs, seen, memory)
+        return _Fit(*found, inputs, averages, weights, split, hidden)
 
-        # Read out.
-        mean = expected + cells.change
+    def _read_out(
+        self, fit: _Fit, seen: Observation, old: Memory
+    ) -> tuple[Solved, FitQuality, Memory]:
+        """The layers' estimate, how well it fits, and the memory's new averages and delays."""
+        amplitudes, cells, replay, inputs, averages, weights, *_ = fit
+        mean, grid, innovation = inputs.mean + cells.change, seen.transform, inputs.innovation
         estimate, calibration, message = self.readout(mean, cells, inputs)
         channel = grid.to_subcarriers(estimate)
-        gradient = likelihood.gradient(channel)
-        unfitted = 1 / (1 + cells.variance * (information * observed))
-        fitted = 1 - unfitted.mean(DELAY, keepdim=True)
-        count = (block.precision > 0).sum(1, keepdim=True, dtype=level.dtype).clamp_min(1)
-        whole = observed & ~partial
-        seen = Observation(
-            likelihood, grid, tones, band, memory.first, boost, information, count, summary, whole
-        )
-        averages = averages.after(mean, prior, inputs.innovation, message, weights[1])
+        gradient = seen.block.gradient(channel)
+        unfitted = 1 / (1 + cells.variance * (seen.information * seen.sounding.observed))
+        averages = averages.after(mean, inputs.variance, innovation, message, weights[1])
         with torch.no_grad():
-            offsets = grid.refine(memory.offsets, estimate, gradient, information)
+            offsets = grid.refine(old.offsets, estimate, gradient, seen.information)
             if replay is not None:
-                offsets = choose(partial, replay.refine(memory.offsets, amplitudes), offsets)
-
-        # Acquire, where the prediction was of no use.
-        layers, found, lost = 1 + ATOM_LAYERS * partial, None, torch.zeros_like(whole)
-        if acquisition is not None:
-            usual = memory.averages.innovation
-            acquired, lost = surprise_of(likelihood, predicted.channel, usual, whole)
-            if needs(Work.ACQUISITION, acquired, then=False):
-                found = take_over(acquired, acquisition, estimate, seen, link)
-                # Only a new filter starts from it: any other would never add up faint blocks.
-                amplitudes = amplitudes + scaled(found.cells, split * (blocks == 0))
-                estimate, channel = estimate + found.cells, channel + found.channel
-                gradient = likelihood.gradient(channel)
-                fitted = torch.where(acquired, found.fitted, fitted)
-                layers = layers + len(acquisition.denoisers) * acquired
-        everywhere, left, narrow = complete(
-            self.remainder, estimate, channel, gradient, fitted, seen, found and found.remainder
-        )
-
-        # Assess.
+                replayed = replay.refine(old.offsets, amplitudes)
+                offsets = choose(seen.sounding.partial, replayed, offsets)
         cell_error = calibration * (cells.variance * unfitted).detach()
-        fit = FitQuality(inputs.innovation, averages.innovation, cells.misfit, cell_error)
-        variance = self.assessor.error_variance(fit, left, ~whole, level, conditions, summary)
-        if found is not None:
-            variance = torch.where(acquired, found.variance, variance)
-            everywhere = everywhere if narrow is None else everywhere + found.beyond
-        variance, overflows = variance + hidden_error, torch.zeros_like(observed)
-        if narrow is not None:
-            everywhere, errors = refitted(everywhere, narrow, seen)
-            variance, overflows = with_open_part(variance, errors, averages.powers, sounding, link)
-        gap = (conditions.gap + link.elapsed()) * ~observed
-        if not surely(observed):
-            variance = through_gap(variance, everywhere, level, gap, blocks + observed > 0)
-        noise = torch.ones_like(level)
-        if not link.known_noise:
-            noise = boost * self.assessor.noise_ratio(fit, block, conditions, summary)
-
-        # Learn.
-        atoms = dynamics.learn(
-            memory.atoms, forecast, amplitudes, weights[0], information, link.interval
+        return (
+            Solved(amplitudes, estimate, channel, gradient, 1 - unfitted.mean(DELAY, keepdim=True)),
+            FitQuality(innovation, averages.innovation, cells.misfit, cell_error),
+            old._replace(averages=averages, offsets=offsets),
         )
-        with torch.no_grad():
-            beams = observe(memory.beams, channel, gradient, block.precision, layout)
-        conditions = conditions._replace(gap=gap)
-        memory = Memory(atoms, averages, beams, memory.first, offsets, conditions, *memory[-2:])
-        return Filtered(everywhere, variance, layers, noise, overflows, lost, memory)
 
-    def _fit(
-        self,
-        mean: Tensor,
-        split: Tensor,
-        inputs: LayerInputs,
-        tones: Tensor | None,
-        memory: Memory,
-        blocks: Tensor,
-        partial: Tensor,
+    def _complete(
+        self, own: Solved, quality: FitQuality, hidden: Tensor, seen: Observation, memory: Memory
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The channel on all subcarriers, its variance, and whether it overflows the window."""
+        link, sounding, found, conditions = (
+            seen.link,
+            seen.sounding,
+            own.takeover,
+            memory.conditions,
+        )
+        channel, left, narrow = complete(self.remainder, own, seen)
+        variance = self.assessor.error_variance(
+            quality, left, ~seen.whole, link.level, conditions, seen.summary
+        )
+        if found is not None:
+            variance = torch.where(found.rows, found.variance, variance)
+            channel = channel if narrow is None else channel + found.beyond
+        variance, overflows = variance + hidden, torch.zeros_like(seen.whole)
+        if narrow is not None:
+            channel, errors = refitted(channel, narrow, seen)
+            powers = memory.averages.powers
+            variance, overflows = with_open_part(variance, errors, powers, sounding, link)
+        if not surely(sounding.observed):
+            started = link.blocks + sounding.observed > 0
+            variance = through_gap(variance, channel, link.level, conditions.gap, started)
+        return channel, variance, overflows
+
+    def _layers(
+        self, mean: Tensor, split: Tensor, inputs: LayerInputs, seen: Observation, memory: Memory
     ) -> tuple[Tensor, Cells, Replay | None]:
         """The atoms and cells after the layers, from the atoms' forecast `mean`; and any replay.
 
         A cell's change is `split` among its atoms as its variance is. The atom layers run only for
-        `partial` blocks: after a whole one they gain little, for three times the time.
+        partial blocks: after a whole one they gain little, for three times the time.
         """
+        tones, partial = seen.tones, seen.sounding.partial
         block, grid, replaying = inputs.block, inputs.grid, needs(Work.PARTIAL, partial)
         overlaps = None
         if replaying:
             overlaps = overlaps_of(grid.grid, tones, block.window.precision.detach(), 1) * partial
-        cells = self.cell_layer(inputs, blocks, overlaps)
+        cells = self.cell_layer(inputs, seen.link.blocks, overlaps)
         amplitudes = torch.addcmul(mean, split.to(mean.dtype), cells.change)
         if not replaying:
             return amplitudes, cells, None
@@ -319,3 +328,24 @@ def _admit(memory: Memory, block: Window, sounding: Sounding, link: Link) -> Mem
     older = (memory.ages[:, :-1, None, None, None] + link.elapsed()).flatten(1)
     ages, conditions = nn.functional.pad(older, (1, 0)), update(sounding.observed, newest, last)
     return memory._replace(window=window, ages=ages, conditions=conditions)
+
+
+def _observation(
+    block: Likelihood, boost: Tensor, sounding: Sounding, prior: AtomPrior, link: Link
+) -> Observation:
+    """The block in the delays of its prediction."""
+    conditions, observed = prior.memory.conditions, sounding.observed
+    count = (block.window.precision > 0).sum(1, keepdim=True, dtype=boost.dtype).clamp_min(1)
+    delays = prior.transform, link.tones, prior.band, prior.memory.first
+    strength = boost, conditions.information, count, conditions.summary(link.blocks, observed)
+    return Observation(block, *delays, *strength, observed & ~sounding.partial, sounding, link)
+
+
+def _learn(old: Memory, prior: Gaussian, own: Solved, weights: Tensor, seen: Observation) -> Memory:
+    """Move the atoms' powers and Doppler shifts, and the beams, toward this block."""
+    link, precision, information = seen.link, seen.block.window.precision, seen.information
+    atoms = dynamics.learn(old.atoms, prior, own.amplitudes, weights, information, link.interval)
+    with torch.no_grad():
+        beams = observe(old.beams, own.channel, own.gradient, precision, link.layout)
+    gap = (old.conditions.gap + link.elapsed()) * ~seen.sounding.observed
+    return old._replace(atoms=atoms, beams=beams, conditions=old.conditions._replace(gap=gap))

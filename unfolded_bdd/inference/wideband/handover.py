@@ -20,7 +20,7 @@ from unfolded_bdd.inference.wideband.dictionary import Dictionary
 from unfolded_bdd.inference.wideband.grid import on_tones
 from unfolded_bdd.inference.wideband.layer_inputs import Observation
 from unfolded_bdd.inference.wideband.maps import BEAM, DELAY, largest_of_users, pooled, scaled
-from unfolded_bdd.inference.wideband.window import Likelihood, Window
+from unfolded_bdd.inference.wideband.window import Window
 from unfolded_bdd.numerics.branches import in_graph
 from unfolded_bdd.numerics.trees import select
 
@@ -33,26 +33,33 @@ _UNFINISHED = 100
 
 
 class Takeover(NamedTuple):
-    """What acquisition changes in the filter's estimate. The other rows stay as they are."""
+    """What acquisition has found, in the `rows` that it has run for."""
 
-    cells: Tensor  # the least change to them that gives the next
+    rows: Tensor
+    beyond: Tensor  # what the cells cannot hold: per antenna, on all subcarriers
+    variance: Tensor  # of its own error
+    remainder: Tensor  # a factor on the strength of what it leaves
+
+
+class Solved(NamedTuple):
+    """The estimate of the layers, or of acquisition."""
+
+    amplitudes: Tensor  # of the atoms
+    cells: Tensor
     channel: Tensor  # on the tones, in beams
-    beyond: Tensor  # the rest, which the cells cannot hold: per antenna, on all subcarriers
-    variance: Tensor  # of acquisition's own error
-    fitted: Tensor  # the share of the block's noise that it has fitted
-    remainder: Tensor  # the weight of what it leaves; see `complete`
+    gradient: Tensor  # of the block's log-likelihood there
+    fitted: Tensor  # per beam, the share of the block's noise that it has fitted
+    takeover: Takeover | None = None
 
 
 @torch.no_grad()
-def surprise_of(
-    block: Likelihood, predicted: Tensor, usual: Tensor, whole: Tensor
-) -> tuple[Tensor, Tensor]:
+def surprise_of(seen: Observation, predicted: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:
     """The module's two tests, each [row, 1, 1, 1, 1]: to acquire, and to begin again.
 
-    They are for `whole` blocks, and the `predicted` channel on the tones, in beams.
+    They are for whole blocks, and the `predicted` channel on the tones, in beams.
     `usual` is a map of past predictions' residual power. All powers are over the noise's.
     """
-    precision, copies = block.window.precision, predicted.shape[3]
+    block, precision, copies = seen.block, seen.block.window.precision, predicted.shape[3]
     inverse = (precision > 0) / torch.where(precision > 0, precision, 1)
     samples = (precision > 0).sum(1, keepdim=True) * predicted[0, 0].numel()
     signal, missed = (
@@ -60,7 +67,7 @@ def surprise_of(
         for x in (block.matched, block.gradient(predicted))
     )
     explained = signal - missed
-    unpredicted = whole & (signal - explained / _USEFUL > _DETECTED * samples.sqrt())
+    unpredicted = seen.whole & (signal - explained / _USEFUL > _DETECTED * samples.sqrt())
     expected = (samples * (usual.mean((DELAY, BEAM), keepdim=True) - 1)).maximum(samples.sqrt())
     return unpredicted, unpredicted & (missed > signal.maximum(_FAR_MORE * expected))
 
@@ -79,21 +86,22 @@ def acquire(
 
 
 def take_over(
-    wanted: Tensor, layers: Acquisition, cells: Tensor, seen: Observation, link: Link
-) -> Takeover:
-    """Acquire the `wanted` rows, for which the filter has found these `cells`.
+    wanted: Tensor, layers: Acquisition, own: Solved, split: Tensor, seen: Observation
+) -> Solved:
+    """Acquire the `wanted` rows, in place of the filter's `own` estimate.
 
-    Users share a likelihood, so all of a trial's are acquired together.
+    A cell's change is `split` among its atoms. Users share a likelihood, so all of a
+    trial's are acquired together.
     """
-    users, block, basis = link.layout.users, seen.block, seen.block.basis
+    link, users, block, basis = seen.link, seen.link.layout.users, seen.block, seen.block.basis
     rows = torch.arange(len(wanted), device=wanted.device)
     rows = rows if in_graph() else rows[largest_of_users(wanted, users).flatten()]
     window, first = select((block.window, seen.first), rows)
     nulls = None if block.nulls is None else block.nulls[rows[::users] // users]
     found = acquire(layers, window, nulls, first, link)
 
-    own = seen.band.to_subcarriers(basis.to_antennas(cells))
-    everywhere = (own.index_copy(0, rows, found.channel) - own) * wanted
+    before = seen.band.to_subcarriers(basis.to_antennas(own.cells))
+    everywhere = (before.index_copy(0, rows, found.channel) - before) * wanted
     channel = basis.to_beams(on_tones(everywhere, seen.tones))
     change = seen.transform.to_delays(scaled(channel, block.window.precision.detach()))
     change = scaled(change, seen.independent() / (seen.band.grid.size * seen.information))
@@ -102,6 +110,10 @@ def take_over(
     least_squares = seen.independent() / seen.information  # the remainder keeps the error under it
     variance = (noise + missed).minimum(least_squares) / seen.boost
     remainder = torch.where(wanted, link.level / (link.level + _UNFINISHED * least_squares), 1)
-    return Takeover(
-        change, channel, beyond, variance, (noise / least_squares).clamp(max=1), remainder
+    fitted = torch.where(wanted, (noise / least_squares).clamp(max=1), own.fitted)
+    # Only a new filter starts from it: any other would never add up faint blocks.
+    amplitudes = own.amplitudes + scaled(change, split * (link.blocks == 0))
+    channel, takeover = own.channel + channel, Takeover(wanted, beyond, variance, remainder)
+    return Solved(
+        amplitudes, own.cells + change, channel, block.gradient(channel), fitted, takeover
     )

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.wideband.conditions import Conditions
+from unfolded_bdd.inference.wideband.conditions import Conditions, Link, Sounding
 from unfolded_bdd.inference.wideband.dynamics import HIDDEN
 from unfolded_bdd.inference.wideband.grid import DelayTransform
 from unfolded_bdd.inference.wideband.maps import BEAM, COPY, DELAY, beside, features, pooled
@@ -38,6 +38,8 @@ class Observation(NamedTuple):
     sounded: Tensor  # the number of tones that it sounds, and at least 1
     summary: Tensor  # [trial, SUMMARY]: the conditions that the networks read
     whole: Tensor  # it is observed, and not partial
+    sounding: Sounding
+    link: Link
 
     def independent(self) -> Tensor:
         """How many values it measures in the delay window."""
