@@ -39,8 +39,8 @@ hydra:
         unfolded-bdd-evaluate -m hydra/launcher=joblib experiment=paper_snr shards=2 shard=0,1
 
       Experiments: quick, paper_snr, paper_beta, depth, pilots, mismatch, realistic, ablation,
-      unknown_noise, wideband, first_block, srs, impairments, forecast, forecast_benchmark, link,
-      sionna_bench. Each writes trials.csv, summary.json, PNG and PDF figures and TensorBoard
-      events. Override any setting below as key=value, or with config=FILE.yaml.
+      unknown_noise, adc, wideband, first_block, srs, impairments, forecast, forecast_benchmark,
+      link, sionna_bench. Each writes trials.csv, summary.json, PNG and PDF figures and
+      TensorBoard events. Override any setting below as key=value, or with config=FILE.yaml.
 
       $CONFIG

@@ -25,7 +25,8 @@ optimiser:
   learning_rate: 0.01
   decay: 0.55  # factor on the learning rate per epoch
   window: 10  # blocks per step of truncated backpropagation
-  clip: 0.5
+  clip: 0.5  # any other key goes to the optimiser, which is Adam unless it names a _target_
+loss: {}  # arguments of parts.LogTnrmse, or the _target_ of your own
 
 hydra:
   help:

@@ -12,9 +12,9 @@ from benchmarks.reference import Belief
 from unfolded_bdd.data.dataset import ChannelBatches
 from unfolded_bdd.data.settings import DataSettings
 from unfolded_bdd.evaluation.metrics import mean_db, tnrmse
+from unfolded_bdd.inference.bdd.lmmse import Message, residual
 from unfolded_bdd.inference.bdd.mixture import BddParameters, Mixture
 from unfolded_bdd.inference.gaussian import Gaussian
-from unfolded_bdd.numerics.planes import to_planes
 
 ROOT = Path(__file__).resolve().parents[1]
 SMALL = {"rx": 2, "tx": 16, "pilots": 10, "blocks": 6}
@@ -50,13 +50,18 @@ def scalar(value):
     return torch.full((1, 1, 1, 1), value, dtype=torch.float64)
 
 
-def planes(array):
-    """One trial's complex array as planes."""
-    return to_planes(torch.tensor(array, dtype=torch.complex128))[None]
+def one_trial(array):
+    """A complex matrix as [1, 1, rows, columns]."""
+    return torch.tensor(array, dtype=torch.complex128)[None, None]
 
 
 def observation(seen, noise):
-    return Gaussian(planes(seen), scalar(noise))
+    return Gaussian(one_trial(seen), scalar(noise))
+
+
+def message(mean, variance, measurement):
+    mean = one_trial(mean)
+    return Message(mean, torch.tensor(variance)[None, None], residual(mean, measurement))
 
 
 def parameters(theta):
@@ -72,9 +77,7 @@ def as_mixture(belief: Belief):
         )
     )
     log_weight = torch.tensor(weight).log().clamp_min(-700)
-    return Mixture(
-        log_weight[None, :, :, None], planes(mean), torch.tensor(variance)[None, :, :, None]
-    )
+    return Mixture(log_weight[None], one_trial(mean)[0], torch.tensor(variance)[None])
 
 
 def script(name, *arguments):

@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
 import torch
-from support import as_mixture, normal, observation, parameters, planes, scalar
+from support import as_mixture, normal, observation, one_trial, parameters, scalar
 
 from benchmarks import reference
 from unfolded_bdd.inference import amp
 from unfolded_bdd.inference.bdd import mixture
-from unfolded_bdd.numerics.planes import real_operator, to_complex
 from unfolded_bdd.trackers.amp_si import AmpMemory, side_information_prior
 
 AXIS = np.linspace(-7, 7, 501)
@@ -30,7 +29,7 @@ def assert_moments_match_quadrature(prior, spike, slab, seen, noise):
     mean = (mass * GRID).sum() / total
     posterior, ours = mixture.denoise(prior, observation([[seen]], noise))
     torch.testing.assert_close(mixture.moments(posterior), ours)
-    assert to_complex(ours.mean).item() == pytest.approx(mean, abs=1e-7)
+    assert ours.mean.item() == pytest.approx(mean, abs=1e-7)
     assert ours.variance.item() == pytest.approx(
         (mass * abs(GRID) ** 2).sum() / total - abs(mean) ** 2, abs=1e-7
     )
@@ -82,9 +81,9 @@ def test_amp_follows_state_evolution_on_a_large_gaussian_problem():
         return normal(rng, *shape) * (rng.random(shape) < activity)
 
     x, matrix = sparse(8, tx), normal(rng, tx, pilots) / np.sqrt(tx)
-    received = planes(x @ matrix + np.sqrt(noise) * normal(rng, 8, pilots))
+    received = one_trial(x @ matrix + np.sqrt(noise) * normal(rng, 8, pilots))
     prior = mixture.bernoulli_gaussian(mixture.SparseParameters(scalar(activity), scalar(1)), 8, tx)
-    steps = amp.iterate(received, real_operator(planes(matrix)), scalar(noise), prior, damping=1)
+    steps = amp.iterate(received, one_trial(matrix), scalar(noise), prior, damping=1)
 
     samples, error = sparse(1, 200_000), activity
     for _ in range(10):
@@ -93,6 +92,6 @@ def test_amp_follows_state_evolution_on_a_large_gaussian_problem():
         error = reference.moments(
             reference.condition(reference.static(activity, 1, seen.shape), seen, variance)
         )[1]
-        actual = np.mean(abs(to_complex(next(steps)[1].mean)[0].numpy() - x) ** 2)
+        actual = np.mean(abs(next(steps)[1].mean[0, 0].numpy() - x) ** 2)
         assert actual == pytest.approx(error, rel=0.15)
     assert error < activity / 30

@@ -3,12 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from support import error_db, normal, planes, relative, scalar, simulate, track
+from support import error_db, message, normal, one_trial, relative, scalar, simulate, track
 
 from unfolded_bdd import load_tracker
 from unfolded_bdd.inference.bdd import lmmse
-from unfolded_bdd.inference.gaussian import Gaussian
-from unfolded_bdd.numerics.planes import to_complex
 
 
 @pytest.mark.parametrize("count", [5, 12])
@@ -20,10 +18,8 @@ def test_the_step_is_the_dense_posterior_divided_by_the_prior(count):
         normal(rng, 1, 8),
         rng.random(8),
     )
-    measurement = lmmse.measure(planes(y), lmmse.decompose(torch.tensor(Phi)[None]), scalar(0.3))
-    prior = lmmse.message_from(
-        Gaussian(planes(mean), torch.tensor(variance).view(1, 1, 1, 8)), measurement
-    )
+    measurement = lmmse.measure(one_trial(y), lmmse.decompose(one_trial(Phi)), scalar(0.3))
+    prior = message(mean, variance[None], measurement)
     found = lmmse.extrinsic(prior, measurement)
 
     covariance = np.linalg.inv(np.diag(1 / variance) + Phi.conj() @ Phi.T / 0.3)
@@ -31,12 +27,7 @@ def test_the_step_is_the_dense_posterior_divided_by_the_prior(count):
     own = covariance.diagonal().real
     extrinsic = 1 / (1 / own - 1 / variance)
     assert relative(found.variance.flatten(), extrinsic) < 1e-4
-    assert (
-        relative(
-            to_complex(found.mean).flatten(), extrinsic * (posterior / own - mean[0] / variance)
-        )
-        < 1e-4
-    )
+    assert relative(found.mean.flatten(), extrinsic * (posterior / own - mean[0] / variance)) < 1e-4
 
 
 def test_it_beats_the_converged_paper_with_scarce_pilots():

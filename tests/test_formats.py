@@ -9,7 +9,6 @@ from support import ROOT, relative
 
 from unfolded_bdd import InputError, load_state, load_tracker, save_state
 from unfolded_bdd.io.checkpoints import CHECKPOINT_VERSION, shipped_checkpoint
-from unfolded_bdd.io.state_names import STORED_NAMES
 from unfolded_bdd.io.states import STATE_VERSION
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -127,9 +126,3 @@ def test_states_keep_their_offsets_cycle_and_noise(name, method, version, tmp_pa
     for blocks in (2, 8):
         ours, theirs = (relative(x[:blocks], H[:blocks]) for x in (found, expected))
         assert 20 * np.log10(ours / theirs) < 1
-
-
-def test_every_field_of_a_state_has_a_stored_name():
-    for record, names in STORED_NAMES.items():
-        assert set(record._fields) - set(names.values()) <= {"fitted", "found"}
-        assert set(names.values()) <= set(record._fields)

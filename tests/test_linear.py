@@ -4,15 +4,13 @@ import numpy as np
 import pytest
 import torch
 from scipy.linalg import block_diag, dft
-from support import normal, planes, scalar
+from support import message, normal, one_trial, scalar
 
 from unfolded_bdd import load_tracker
 from unfolded_bdd.evaluation.baselines.wiener import wiener
 from unfolded_bdd.inference import gaussian
 from unfolded_bdd.inference.bdd import lmmse
 from unfolded_bdd.inference.beams import autoregression
-from unfolded_bdd.inference.gaussian import Gaussian
-from unfolded_bdd.numerics.planes import to_complex
 
 
 def condition(mean, covariance, sensing, received, noise):
@@ -36,18 +34,14 @@ def test_lmmse_step_matches_the_dense_kronecker_solve(tx, pilots, rank):
     expected_variance = 1 / (1 / spread - 1 / variance)
     expected_mean = expected_variance * (dense.reshape(tx, rx).T / spread - mean / variance)
 
-    received = planes(rx_dft.conj().T @ Y)
-    measurement = lmmse.measure(
-        received, lmmse.decompose(torch.tensor(matrix)[None]), scalar(noise)
-    )
-    message = lmmse.message_from(
-        Gaussian(planes(mean), torch.tensor(variance)[None, ..., None]), measurement
-    )
-    ours = lmmse.extrinsic(message, measurement)
-    np.testing.assert_allclose(to_complex(ours.mean)[0], expected_mean, atol=1e-8)
-    np.testing.assert_allclose(ours.variance[0, ..., 0], expected_variance, rtol=1e-8)
+    received = one_trial(rx_dft.conj().T @ Y)
+    measurement = lmmse.measure(received, lmmse.decompose(one_trial(matrix)), scalar(noise))
+    sent = message(mean, variance, measurement)
+    ours = lmmse.extrinsic(sent, measurement)
+    np.testing.assert_allclose(ours.mean[0, 0], expected_mean, atol=1e-8)
+    np.testing.assert_allclose(ours.variance[0, 0], expected_variance, rtol=1e-8)
 
-    energy, freedom = lmmse.noise_evidence(message, measurement, received)
+    energy, freedom = lmmse.noise_evidence(sent, measurement)
     assert energy.item() == pytest.approx(np.sum(abs(Y.ravel("F") - sensing @ dense) ** 2))
     assert freedom.item() == pytest.approx(
         Y.size - np.trace(sensing @ covariance @ sensing.conj().T).real / noise

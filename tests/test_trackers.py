@@ -190,7 +190,8 @@ def test_finite_values_whose_sum_overflows_are_not_called_nan():
     ("method", "options", "cause"),
     [
         ("unfoldd", {}, "method must be one of"),
-        ("unfolded", {"layers": 9}, "layers .* 1 to 8"),
+        ("unfolded", {"layers": 65}, "layers .* 1 to 64"),
+        ("unfolded", {"layers": 9}, "do not fit"),
         ("unfolded", {"alpha": 0.9}, "an option of unfolded"),
         ("adaptive", {"lags": 0}, "lags"),
         ("bdd_vamp", {"alpha": 1.5}, "alpha"),

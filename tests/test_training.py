@@ -135,7 +135,7 @@ def test_adaptive_fine_tunes_on_a_users_file(command, tmp_path):
 @pytest.mark.parametrize(
     ("argument", "cause"),
     [
-        ("model.layers=20", "layers"),
+        ("model.layers=200", "layers"),
         ("model.method=sbl", "model.method"),
         ("data.alpha=2", "data.alpha"),
         ("data.train.snr_db=loud", "data.snr_db"),

@@ -25,7 +25,8 @@ def load_tracker(
         checkpoint: for a trained method, a file to use in place of the shipped one.
         compile: run `wideband`, `adaptive` or `unfolded` as graphs. Others warn and run eagerly.
         trained: False gives such a method as it is before training.
-        options: the method's options, which override those of the checkpoint.
+        options: the method's options, which override those of the checkpoint; and your own parts,
+            as in `denoiser=Mine()`. Those are not copied, and get the checkpoint's weights.
 
     Raises:
         InputError: for an unknown method or option, or a checkpoint that cannot be used.
@@ -34,9 +35,8 @@ def load_tracker(
     for name, flag in (("compile", compile), ("trained", trained)):
         require_choice(name, flag, (True, False))
     if METHODS[method].trainable and trained:
-        tracker = restore_tracker(
-            checkpoint or shipped_checkpoint(method, options), method, options
-        )
+        path = checkpoint or shipped_checkpoint(method, options)
+        tracker = restore_tracker(path, method, options, as_start=not checkpoint)
     else:
         require(
             checkpoint is None, f"{'' if trained else 'untrained '}{method} takes no checkpoint"

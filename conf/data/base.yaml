@@ -28,6 +28,7 @@ sir_db: null  # adds an interferer that the noise variance leaves out
 directional: false  # it comes from one direction, and is not white
 interferers: 1  # that share its power, each from its own direction
 interference_from: 0  # its first block
+adc_bits: null  # 1 to 4: a uniform ADC on each real part, with the best step for the trial's power
 train:  # replaces the keys above in the training split
   blocks: 50
   pilots: [12, 16, 24, 32, 32, 48]

@@ -9,16 +9,18 @@ from typing import Any
 
 import yaml
 
+from unfolded_bdd.cli.labels import LABELLED, as_value, disguised, listed, revealed, typed_override
 from unfolded_bdd.errors import InputError, require
 from unfolded_bdd.io.files import reading
 
 # Hydra's grammar has no place for accents, brackets or "=" in an unquoted value.
 _PATH_KEY = re.compile(
-    r"\+{0,2}((.*\.)?(input|output|output_dir|plot|checkpoint|path|cache_dir|resume)|keys\..*|data\.key"
+    r"\+{0,2}((.*\.)?(input|output|output_dir|plot|checkpoint|path|cache_dir|resume|_target_)|keys\..*|data\.key"
     r"|capture\.\w+)"
 )
 # Sections whose keys the code checks, so that users need not write "+" for a new one.
-_OPEN = ("options.", "trackers.", "trainer.", "model.", "data.", "studies.", "scenarios.", "axes.")
+_OPEN = re.compile(r"(options|trackers|trainer|model|data|studies|scenarios|axes|optimiser|loss)\.")
+_LABELS = re.compile(r"(trackers|studies|studies\.[^.]+\.cases)\.")  # sections whose keys are text
 _SWEEP_FLAGS = ("-m", "--multirun")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,13 +39,16 @@ def prepare(arguments: list[str]) -> list[str]:
     """Expand `config=FILE`, quote paths and open the open sections. The command line wins."""
     sweep = is_sweep(arguments)
     files = [item.partition("=")[2] for item in arguments if item.startswith("config=")]
-    typed = [_quote_path(item, sweep) for item in arguments if not item.startswith("config=")]
-    given = {item.partition("=")[0].lstrip("+") for item in typed}
     loaded = [item for file in files for item in _flatten(_read_yaml(file))]
+    lists = (item[9:-1] for item in (*loaded, *arguments) if item.startswith("methods=["))
+    methods = [revealed(label) for own in lists for label in listed(own)]
+    typed = [item for item in arguments if not item.startswith("config=")]
+    typed = [_quote_path(typed_override(item, methods, sweep), sweep) for item in typed]
+    given = {item.partition("=")[0].lstrip("+") for item in typed}
     merged = [item for item in loaded if item.partition("=")[0] not in given] + typed
     flags = [item for item in merged if item in _SWEEP_FLAGS]
     rest = [item for item in merged if item not in flags]
-    return flags + [f"++{item}" if item.startswith(_OPEN) else item for item in rest]
+    return flags + [f"++{item}" if _OPEN.match(item) else item for item in rest]
 
 
 def own_experiment(item: str, command: str, folder: Path) -> str:
@@ -119,10 +124,13 @@ def _read_yaml(path: str) -> dict[str, Any]:
 
 def _flatten(section: dict[str, Any], prefix: str = "") -> Iterator[str]:
     for key, value in section.items():
+        path = prefix + (disguised(key) if _LABELS.fullmatch(prefix) else str(key))
         if isinstance(value, dict) and value and key not in ("axes", "change"):
-            yield from _flatten(value, f"{prefix}{key}.")
+            yield from _flatten(value, f"{path}.")
+        elif LABELLED.fullmatch(path) and isinstance(value, list):
+            yield f"{path}=[{','.join(map(as_value, value))}]"
         else:
-            yield f"{prefix}{key}={_literal(value)}"
+            yield f"{path}={(as_value if value and LABELLED.fullmatch(path) else _literal)(value)}"
 
 
 def _literal(value: Any) -> str:

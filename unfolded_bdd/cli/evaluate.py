@@ -9,6 +9,7 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 
 from unfolded_bdd.cli.arguments import is_sweep
+from unfolded_bdd.cli.labels import revealed
 from unfolded_bdd.cli.launch import launch
 
 # Hydra's ways to give a key several values: a comma outside brackets and quotes, or a function.
@@ -20,11 +21,10 @@ def evaluate(config: dict[str, Any], swept: tuple[str, ...] = ()) -> None:
     """Run the experiment that conf/evaluate.yaml describes, in a folder per value of `swept`."""
     from unfolded_bdd.evaluation.sweep import evaluate as run  # keeps --help free of Lightning
 
-    sys.path.append(os.getcwd())  # so that a `_target_` may name a module in the working folder
     if swept:
         given = (item.lstrip("+") for item in HydraConfig.get().overrides.task)
         name = ",".join(item for item in given if item.partition("=")[0] in swept)
-        name = re.sub(r"[^\w.,=+-]+", "_", name.replace("'", ""))
+        name = re.sub(r"[^\w.,=+-]+", "_", revealed(name).replace("'", ""))
         config["output_dir"] = os.path.join(config["output_dir"], name)
     run(config)
 

@@ -1,6 +1,5 @@
 """`unfolded-bdd-export`."""
 
-import subprocess
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from unfolded_bdd.frontend.inputs import MAX_SIDE, MAX_SUBCARRIERS, check_freque
 from unfolded_bdd.io.results import check_output
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.runtime.exports import Sizes, export_tracker
+from unfolded_bdd.runtime.graphs import failure
 
 
 def export(config: dict[str, Any]) -> None:
@@ -23,8 +23,10 @@ def export(config: dict[str, Any]) -> None:
     print("Building, which takes a few minutes for each package.", flush=True)
     try:
         paths = export_tracker(tracker, sizes, path, kinds)
-    except (RuntimeError, subprocess.SubprocessError) as error:
-        raise InputError(f"compiling failed: {str(error).strip().splitlines()[:1]}") from error
+    except InputError:
+        raise
+    except Exception as error:  # tracing a user's part may raise anything
+        raise InputError(failure(error)) from error
     print("Wrote", ", ".join(map(str, reversed(paths))))
 
 

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any, cast
+from typing import Any
 
 import hydra
 import torch
@@ -16,19 +16,12 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from tqdm import tqdm
 
 from unfolded_bdd.cli.arguments import is_sweep, own_experiment, prepare
+from unfolded_bdd.cli.labels import revealed
 from unfolded_bdd.errors import InputError, require, require_count
+from unfolded_bdd.evaluation.targets import make_importable
 from unfolded_bdd.io.checkpoints import packaged
 
-_SECTIONS = (
-    "options",
-    "keys",
-    "sounding",
-    "capture",
-    "trackers",
-    "studies",
-    "scenarios",
-    "optimiser",
-)
+_SECTIONS = "options keys sounding capture trackers studies scenarios optimiser loss"
 
 Task = Callable[[dict[str, Any]], object]
 
@@ -53,12 +46,13 @@ def launch(name: str, task: Task) -> None:
 
 
 def _run(task: Task, config: DictConfig) -> None:
-    plain = cast(
-        dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    )
+    plain = revealed(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    make_importable(plain)
     for key, value in plain.items():
         section = isinstance(value, dict)
-        require(section or key not in _SECTIONS, f"{key} is a section: set {key}.NAME=VALUE")
+        require(
+            section or key not in _SECTIONS.split(), f"{key} is a section: set {key}.NAME=VALUE"
+        )
         require(value or key not in ("input", "output", "output_dir"), f"{key} must be a path")
     require_count("threads", plain["threads"], 1, 1024)
     torch.set_num_threads(plain["threads"])
@@ -82,7 +76,7 @@ def _one_line_errors(name: str) -> Iterator[None]:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit
         raise SystemExit(141) from None
     except (InputError, HydraException, OmegaConfBaseException) as error:
-        message = str(error) or str(error.__cause__)
+        message = revealed(str(error) or str(error.__cause__))
         if isinstance(error, MissingMandatoryValue):
             message = f"{error.full_key}=... is required; see --help"
         for tail in ("Config search path", "full_key:", "To append to your config", "See https://"):

@@ -15,6 +15,7 @@ from unfolded_bdd.data.settings import DataSettings
 from unfolded_bdd.data.sounding import sound
 from unfolded_bdd.errors import require, require_choice, require_count, require_number
 from unfolded_bdd.evaluation import metrics
+from unfolded_bdd.evaluation.targets import with_parts
 from unfolded_bdd.frontend.aligned import without_reported_offsets
 from unfolded_bdd.frontend.records import Estimate, map_fields
 from unfolded_bdd.frontend.tracker import Tracker
@@ -126,7 +127,7 @@ def tracker_spec(config: dict[str, Any], default: str = "unfolded") -> dict[str,
     require_choice("method", method, dict.fromkeys([*METHODS, *config["trackers"]]))
     spec = {"method": method, **config["trackers"].get(method, {})}
     given = {key: config[key] for key in ("checkpoint", "compile") if config.get(key)}
-    return spec | config["options"] | given
+    return with_parts(spec | config["options"] | given)
 
 
 def _plot(

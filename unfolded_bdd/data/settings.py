@@ -14,6 +14,7 @@ from unfolded_bdd.channel.pilots import PATTERNS
 from unfolded_bdd.errors import require, require_choice, require_count, require_number
 from unfolded_bdd.frontend.inputs import MAX_SIDE, MAX_SUBCARRIERS
 from unfolded_bdd.frontend.options import array_shape
+from unfolded_bdd.inference.quantiser import MAX_BITS
 
 SPLITS = ("train", "validation", "test")
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e-?\d+)?"
@@ -49,6 +50,7 @@ class DataSettings:
     directional: Any = False  # it comes from one direction
     interferers: int = 1  # that share its power evenly
     interference_from: int = 0  # its first block
+    adc_bits: int | None = None  # of each real part of a received sample
 
     subcarriers: int | str | None = None  # None has no subcarrier axis; "all" is a file's
     rx_array: list[int] | None = None  # if set, it decides rx
@@ -87,6 +89,8 @@ class DataSettings:
             require_count(f"data.{name}", getattr(self, name), 1, MAX_SIDE)
         for name in ("blocks", "pool", "interferers", "users"):
             require_count(f"data.{name}", getattr(self, name))
+        if self.adc_bits is not None:
+            require_count("data.adc_bits", self.adc_bits, 1, MAX_BITS)
         require_count("data.interference_from", self.interference_from, 0)
         for name, (low, high) in _RANGES.items():
             for value in _extremes(name, getattr(self, name)):
@@ -174,7 +178,12 @@ def settings_for(config: Mapping[str, Any], split: str) -> DataSettings:
     for name in (*values, *overrides):
         require_choice("a key of data", name, SETTING_NAMES)
     settings = DataSettings(**values)
-    return replace(settings, **overrides) if split == "train" else settings
+    if split != "train" and settings.path is None:
+        return settings
+    training = replace(settings, **overrides)
+    read = any(own.source == "file" for x in (settings, training) for own in x.variants())
+    require(read or training.path is None, "data.path would not be read; add data=file")
+    return training if split == "train" else settings
 
 
 def generator(*key: object) -> np.random.Generator:

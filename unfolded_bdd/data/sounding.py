@@ -12,6 +12,7 @@ from unfolded_bdd.channel.impairments import interference
 from unfolded_bdd.data.recorded import Channel
 from unfolded_bdd.data.settings import DataSettings, draw, generator
 from unfolded_bdd.errors import require
+from unfolded_bdd.inference.quantiser import BEST_STEP, quantise
 from unfolded_bdd.io.files import require_size
 
 
@@ -87,6 +88,9 @@ def sound(
             for _ in range(settings.interferers):
                 share = power / settings.interferers
                 jammed += share**0.5 * interference(rng, jammed.shape, array)
+        if settings.adc_bits and received[~missing].any():  # the gain is set once for the trial
+            step = BEST_STEP[settings.adc_bits] * np.sqrt(np.mean(abs(received[~missing]) ** 2) / 2)
+            received = quantise(torch.from_numpy(received), step, settings.adc_bits).numpy()
         received[missing] = 0
         arrays = (a.astype(np.complex64) for a in (received, sent, channel.values))
         rows.append((*arrays, [noise_var], channel.truth, trial, missing))

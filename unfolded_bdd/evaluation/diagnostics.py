@@ -48,10 +48,10 @@ def parameters_figure(traces: Mapping[str, Mapping[str, ArrayLike]], truth: Arra
         if not np.isnan(values).all():
             panels[name].plot(values, "k:", label="truth", drawstyle="steps-mid", zorder=3)
     for name, panel in panels.items():
-        for position, (method, trace) in enumerate(traces.items()):
+        for method, trace in traces.items():
             if name in trace:
                 values = np.asarray(trace[name], float)
-                style = line_style(method, position, marker="")
+                style = line_style(method, traces, marker="")
                 panel.plot(decibels(values) if name == "nrmse" else values, **style)
         panel.set(xlabel="Block", ylabel=LABELS.get(name, "Error of the block (dB)"))
         panel.grid(alpha=0.3)

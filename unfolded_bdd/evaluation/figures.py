@@ -12,7 +12,7 @@ from unfolded_bdd.errors import require, require_choice
 from unfolded_bdd.evaluation.diagnostics import parameters_figure
 from unfolded_bdd.evaluation.metrics import decibels
 from unfolded_bdd.evaluation.scoring import Row
-from unfolded_bdd.evaluation.style import LABELS, line_style, new_figure
+from unfolded_bdd.evaluation.style import LABELS, as_text, line_style, new_figure
 
 _CEILING_DB = 3.0  # a diverged method would otherwise flatten all other curves
 _LONGEST_BAR_DB = 3  # either way; one outlier among few trials would otherwise set the axis
@@ -52,7 +52,7 @@ def study_figure(
             *figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False
         )
     if study.get("title"):
-        figure.suptitle(study["title"], fontsize="medium")
+        figure.suptitle(as_text(study["title"]), fontsize="medium")
     return figure
 
 
@@ -71,7 +71,7 @@ def _curves(results: pd.DataFrame, axes: tuple[str, ...], targets: Any, timed: b
         of_time = timed and panel is panels[-1]
         ticks = list(dict.fromkeys(group[axis] if numeric else group[axis].map(str)))
         for position, method in enumerate(methods):
-            own, style = group[group.method == method], line_style(method, position)
+            own, style = group[group.method == method], line_style(method, methods)
             x = np.array(ticks) if numeric else np.arange(len(ticks))
             if not numeric:  # categories: side by side, and not joined
                 x = x + 0.6 * ((position + 0.5) / len(methods) - 0.5)
@@ -84,12 +84,12 @@ def _curves(results: pd.DataFrame, axes: tuple[str, ...], targets: Any, timed: b
         if numeric and min(ticks) > 0 and max(ticks) / min(ticks) >= 20:
             panel.set_xscale("log")
             panel.minorticks_off()
-        labels = [f"{tick:g}" if numeric else tick.replace("_", " ") for tick in ticks]
+        labels = [f"{tick:g}" if numeric else _tick_label(tick) for tick in ticks]
         panel.set_xticks(ticks if numeric else range(len(ticks)), labels)
         for target in () if of_time else targets:
             panel.axhline(target, color="0.5", linewidth=0.8)
         title = value if axes[0] == "case" else f"{_label(axes[0])}: {value}"
-        panel.set(xlabel=_label(axis), title=title if value else None)
+        panel.set(xlabel=_label(axis), title=as_text(title) if value else None)
         panel.grid(alpha=0.3)
     panels[0].set_ylabel(_ERROR)
     if not (results.tnrmse_db <= _CEILING_DB).all():
@@ -107,6 +107,10 @@ def _plot(panel: Axes, x: np.ndarray, own: pd.DataFrame, style: dict[str, Any]) 
     panel.plot(x[over], shown[over], "o", color=style["color"], markerfacecolor="white")
 
 
+def _tick_label(value: str) -> str:
+    return value.replace("_", " ") if value.isidentifier() else as_text(value)
+
+
 def _label(axis: str) -> str:
     if axis.startswith("assumed_"):
         return f"Assumed {_label(axis.removeprefix('assumed_')).lower()}"
@@ -117,8 +121,10 @@ def _blocks(results: pd.DataFrame, traces: Mapping[str, Any]) -> Figure:
     """Each method's error per block, with its TNRMSE in the legend."""
     figure = new_figure(8.4)
     panel = figure.subplots()
-    for position, (method, mean) in enumerate(zip(results.method, results.tnrmse_db, strict=True)):
-        style = line_style(method, position, marker="", label=f"{method}: {mean:.2f} dB")
+    for method, mean in zip(results.method, results.tnrmse_db, strict=True):
+        style = line_style(
+            method, results.method, marker="", label=f"{as_text(method)}: {mean:.2f} dB"
+        )
         panel.plot(decibels(np.asarray(traces[method]["nrmse"], float)), **style)
     panel.set(xlabel="Block", ylabel="Error of the block, mean over trials (dB)")
     panel.grid(alpha=0.3)
@@ -141,7 +147,7 @@ def _rates(results: pd.DataFrame) -> Figure:
             behind = {"facecolor": mesh.to_rgba(value), "linewidth": 0, "pad": 1}  # hides the lines
             place = {"ha": "center", "va": "center", "size": 8, "bbox": behind}
             panel.text(x[column], y[row], f"{value:.1f}", place, color=colour)
-        panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim(), title=method)
+        panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim(), title=as_text(method))
         for sparsity, dashes in ((0.1, ":"), (0.5, "--"), (0.9, "-")):
             start = x[0], x[0] + np.log10(sparsity / (1 - sparsity))
             style = {"color": "#E64B35", "linestyle": dashes, "linewidth": 1}

@@ -1,20 +1,19 @@
 """Expand an experiment's config into jobs: one method at one point of one study."""
 
 import hashlib
-import inspect
 import json
+import os
 from collections.abc import Iterator, Mapping
 from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hydra.utils import get_object
-
 from unfolded_bdd.channel.bdd import Process
 from unfolded_bdd.data.settings import SETTING_NAMES, settings_for
-from unfolded_bdd.errors import InputError, require, require_choice, require_count
+from unfolded_bdd.errors import require, require_choice, require_count
 from unfolded_bdd.evaluation.baselines import BASELINES
+from unfolded_bdd.evaluation.targets import strings_in
 from unfolded_bdd.frontend.tracker import NO_MEMORY
 from unfolded_bdd.io.checkpoints import read_checkpoint, shipped_checkpoint
 from unfolded_bdd.trackers.registry import METHODS, option_names
@@ -48,7 +47,8 @@ def studies_of(config: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """The studies that are not null; without any, one comparison at the data's own settings."""
     studies = {name: study for name, study in config["studies"].items() if study is not None}
     for name, study in studies.items():
-        require(isinstance(study, dict) and name.isidentifier(), f"studies.{name} is not a study")
+        require(isinstance(study, dict), f"studies.{name} is not a study")
+        require(name.strip(". ") and not {*name} & {*"/\\"}, f"studies.{name} cannot name a file")
         for key in study:
             require_choice(f"a key of studies.{name}", key, _STUDY_KEYS)
     return (studies or {"comparison": {}}) if config["methods"] else {}
@@ -123,21 +123,21 @@ def _at_point(spec: dict[str, Any], point: dict[str, Any], data: dict[str, Any])
         if data["source"] == "bdd" and name in options and isinstance(data.get(name), int | float)
     }
     swept = {axis.removeprefix("assumed_"): point[axis] for axis in _TRACKER_AXES if axis in point}
+    spec = with_adc(spec, data)
     return {**known, **spec, **{name: value for name, value in swept.items() if name in options}}
+
+
+def with_adc(spec: dict[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
+    """A method that can be is told the data's ADC, unless its `spec` has a say."""
+    told = "adc_bits" in option_names(spec["method"]) and "likelihood" not in spec
+    return {"adc_bits": data["adc_bits"], **spec} if told and data.get("adc_bits") else spec
 
 
 def _identity(
     config: Mapping[str, Any], tracker: dict[str, Any], data: dict[str, Any], task: list[Any]
 ) -> str:
-    files = [data.get("path"), tracker.get("checkpoint")]
-    if "_target_" in tracker:
-        try:
-            files.append(inspect.getfile(inspect.unwrap(get_object(tracker["_target_"]))))
-        except (ImportError, ValueError, TypeError) as error:
-            raise InputError(
-                f"cannot import _target_ {tracker['_target_']}: {error.__cause__ or error}"
-            ) from error
-    elif files[1] is None:
+    files = [data.get("path"), *strings_in(tracker)]  # a checkpoint, or a user's own weights
+    if "_target_" not in tracker and tracker.get("checkpoint") is None:
         files.append(shipped_checkpoint(tracker.get("of", tracker["method"]), tracker))
     settings = {key: value for key, value in data.items() if key not in ("train", "cache_dir")}
     run = [
@@ -149,8 +149,8 @@ def _identity(
 
 def digest(settings: list[Any], files: list[Any]) -> str:
     """A hash of all that decides a result, down to the code, so that no stale result is reused."""
-    paths = [Path(file).expanduser() for file in files if file]
-    stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in paths if path.is_file()]
+    paths = [os.path.expanduser(file) for file in files if file]
+    stamps = [(own.st_size, own.st_mtime_ns) for own in map(os.stat, filter(os.path.isfile, paths))]
     text = json.dumps([settings, stamps, _code_digest()], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
@@ -158,18 +158,10 @@ def digest(settings: list[Any], files: list[Any]) -> str:
 @cache
 def _code_digest() -> str:
     package = Path(__file__).parents[1]
-    folders = (
-        "channel",
-        "data",
-        "frontend",
-        "inference",
-        "numerics",
-        "runtime",
-        "trackers",
-        "sionna",
-        "evaluation/scenarios",
-        "evaluation/baselines",
-    )
-    sources = [file for folder in folders for file in sorted((package / folder).rglob("*.py"))]
+    folders = "channel data frontend inference numerics parts runtime trackers sionna"
+    folders += " evaluation/scenarios evaluation/baselines"
+    sources = [
+        file for folder in folders.split() for file in sorted((package / folder).rglob("*.py"))
+    ]
     sources += [package / "evaluation" / f"{name}.py" for name in ("metrics", "scoring")]
     return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()

@@ -1,10 +1,15 @@
 """One look for all figures: each method keeps its colour and marker."""
 
+import math
+import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from matplotlib import rc_context
+from matplotlib.colors import TABLEAU_COLORS, to_rgb
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 
 from unfolded_bdd.io.files import writing
 
@@ -24,6 +29,7 @@ _STYLES = {
     "least_squares": ("#777777", "<", "-"),
     "despreading": ("#777777", "<", "-"),
     "delay_window": ("#009E73", "^", "-"),
+    "bussgang": ("#777777", "<", "--"),
     "hold": ("#0072B2", "s", "--"),
     "true_channel": ("#000000", "", ":"),
     "bdd_vamp_em": ("#0072B2", "s", "-"),
@@ -36,12 +42,13 @@ _STYLES = {
     "genie_kalman": ("#000000", "", ":"),
     "wiener": ("#000000", "", ":"),
 }
-_SPARE = ("#332288", "#44AA99", "#999933", "#882255", "#88CCEE", "#117733")
+_SPARE = [*map(str, TABLEAU_COLORS.values()), "#332288", "#44AA99", "#882255", "#117733", "#000000"]
 LABELS = {
     "snr_db": "SNR (dB)",
     "pilots": "Pilots per block",
     "speed_kmh": "Speed (km/h)",
     "layers": "Layers",
+    "adc_bits": "Bits of the ADC",
     "birth_rate": "Birth rate",
     "death_rate": "Death rate",
     "alpha": "Alpha",
@@ -60,11 +67,33 @@ LABELS = {
 }
 
 
-def line_style(method: str, position: int, **changes: Any) -> dict[str, Any]:
-    """Matplotlib arguments for a method, which is at `position` in its figure."""
-    spare = _SPARE[position % len(_SPARE)], "dhp>"[position % 4], "-."
-    colour, marker, dashes = _STYLES.get(method, spare)
-    return {"color": colour, "marker": marker, "linestyle": dashes, "label": method, **changes}
+def line_style(method: str, methods: Iterable[str] = (), **changes: Any) -> dict[str, Any]:
+    """Matplotlib arguments for a method, unlike those of the other `methods` in its figure.
+
+    One without a colour of its own, or whose colour is taken, gets the furthest from all in use.
+    """
+    names, styles = list(dict.fromkeys([*methods, method])), dict[str, tuple[str, str, str]]()
+    for name in names:
+        if name in _STYLES and _STYLES[name][0] not in [own[0] for own in styles.values()]:
+            styles[name] = _STYLES[name]
+    for count, name in enumerate(name for name in names if name not in styles):
+        used = [to_rgb(own[0]) for own in styles.values()] or [to_rgb("white")]
+        colour = max(_SPARE, key=lambda new: min(math.dist(to_rgb(new), old) for old in used))
+        marker = min("dhp>osv^<PX*D", key=[own[1] for own in styles.values()].count)
+        styles[name] = colour, marker, ("-.", "--", "-", ":")[count % 4]
+    style = dict(zip(("color", "marker", "linestyle"), styles[method], strict=True))
+    return style | {"label": as_text(method)} | changes
+
+
+def as_text(text: object) -> str:
+    """A user's label or title. What is valid TeX is typeset, and all else shown as it is."""
+    text = re.sub("^_", " _", str(text))  # a legend would leave it out
+    try:
+        for line in text.splitlines():
+            MathTextParser("path").parse(line) if "$" in line else None
+    except ValueError:
+        return text.replace("$", r"\$")
+    return text
 
 
 def new_figure(width: float = 7.0, height: float = 4.2) -> Figure:

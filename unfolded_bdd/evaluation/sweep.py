@@ -2,14 +2,13 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.utils import instantiate
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader
@@ -28,6 +27,7 @@ from unfolded_bdd.evaluation.plan import Job, plan, studies_of
 from unfolded_bdd.evaluation.report import write_report
 from unfolded_bdd.evaluation.scenarios import build_scenarios
 from unfolded_bdd.evaluation.scoring import Row, Runner, runner_for, score
+from unfolded_bdd.evaluation.targets import built, imported_sources, source_digest, with_parts
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.files import reading, require_version, write_json
 from unfolded_bdd.io.results import RESULT_VERSION
@@ -74,12 +74,14 @@ def evaluate(config: dict[str, Any]) -> dict[str, Any] | None:
     for name, study in studies_of(config).items():
         check_figure(name, study)
     distinct = list({job.identity: job for job in jobs}.values())
+    digest_of = cache(source_digest)  # of a file as it was first seen, and so as it has run
     for job in distinct:  # a bad option or checkpoint fails now, not an hour into the sweep
         for spec in _candidates(job):
-            if isinstance(built := _build(spec, compile=False), Tracker | Baseline):
-                built.check_horizon("ahead", job.ahead)
-            if isinstance(built, Tracker):
-                built.check_smoothing(spec.get("smooth", False), job.ahead)
+            if isinstance(own := _build(spec, compile=False), Tracker | Baseline):
+                own.check_horizon("ahead", job.ahead)
+            if isinstance(own, Tracker):
+                own.check_smoothing(spec.get("smooth", False), job.ahead)
+        list(map(digest_of, imported_sources(job.tracker)))
     scenarios = build_scenarios(config)
     trainer = make_trainer(
         {"default_root_dir": output, "enable_progress_bar": False, **config["trainer"]},
@@ -92,7 +94,7 @@ def evaluate(config: dict[str, Any]) -> dict[str, Any] | None:
     tasks = {
         job.identity: (
             f"{job.study} {_describe(job.point)} {job.label}",
-            partial(_run_job, job, config, trainer),
+            partial(_run_job, job, config, trainer, digest_of),
         )
         for job in distinct
     }
@@ -106,15 +108,23 @@ def evaluate(config: dict[str, Any]) -> dict[str, Any] | None:
     def saved(identity: str) -> Path:
         return output / "points" / f"{identity}.json"
 
-    own = list(tasks)[config["shard"] :: config["shards"]]
-    pending = [identity for identity in own if not saved(identity).exists()]
-    done = len(own) - len(pending)
-    with tqdm(pending, total=len(own), initial=done, unit="job", leave=False, delay=1) as progress:
+    def is_done(identity: str) -> bool:
+        if not saved(identity).exists():
+            return False
+        used = _read_point(saved(identity)).get("sources", {})
+        return all(digest_of(file) == digest for file, digest in used.items())
+
+    shard = list(tasks)[config["shard"] :: config["shards"]]
+    pending = [identity for identity in shard if not is_done(identity)]
+    done = len(shard) - len(pending)
+    with tqdm(
+        pending, total=len(shard), initial=done, unit="job", leave=False, delay=1
+    ) as progress:
         for identity in progress:
             description, run = tasks[identity]
             progress.set_description(description, False)
             write_json(saved(identity), {"format_version": RESULT_VERSION, **run()})
-    if not all(saved(identity).exists() for identity in tasks):
+    if not all(map(is_done, tasks)):
         print(f"Shard {config['shard']} is done; the last shard to end writes the report.")
         return None
     outcomes = {
@@ -149,23 +159,26 @@ def _candidates(job: Job) -> list[dict[str, Any]]:
 
 def _build(spec: dict[str, Any], compile: bool) -> Any:
     if "_target_" in spec:
-        tracker = instantiate(spec, _convert_="all")
+        tracker = built(spec)
         require(
             callable(tracker), f"{spec['_target_']} must build a callable: tracker(Y, P, noise_var)"
         )
         return tracker
     if spec["method"] in BASELINES:
         return build_baseline(**spec)
-    options = {name: value for name, value in spec.items() if name != "smooth"}
+    options = with_parts({name: value for name, value in spec.items() if name != "smooth"})
     return load_tracker(
         **{"compile": compile and spec["method"] in ("unfolded", "adaptive"), **options}
     )
 
 
-def _run_job(job: Job, config: Mapping[str, Any], trainer: Trainer) -> dict[str, Any]:
+def _run_job(
+    job: Job, config: Mapping[str, Any], trainer: Trainer, digest_of: Callable[[str], Any]
+) -> dict[str, Any]:
     def test(spec: dict[str, Any], split: str, trials: int) -> _Scorer:
         settings = settings_for(job.data, split)
         batches = ChannelBatches(settings, config["seed"], split, trials, config["batch_size"])
+        torch.manual_seed(config["seed"])  # for the weights of a part that has no checkpoint
         tracker = _build(spec, config["compile"])
         run = (
             partial(tracker.run, batches, first=config["score_from"], ahead=job.ahead)
@@ -182,4 +195,5 @@ def _run_job(job: Job, config: Mapping[str, Any], trainer: Trainer) -> dict[str,
     candidates = _candidates(job)
     best = min(candidates, key=validation_error) if len(candidates) > 1 else candidates[0]
     found = {name: best[name] for name in job.tracker.get("search", {})}
-    return test(best, "test", config["trials"]).result() | {"found": found}
+    result = test(best, "test", config["trials"]).result() | {"found": found}
+    return result | {"sources": {file: digest_of(file) for file in imported_sources(best)}}

@@ -12,7 +12,7 @@ from unfolded_bdd.frontend.pilots import Pilots, per_subcarrier
 from unfolded_bdd.inference.bdd.lmmse import TINY
 from unfolded_bdd.inference.bdd.repetition import repeats
 from unfolded_bdd.numerics.branches import Work, needs, surely
-from unfolded_bdd.numerics.planes import abs2, energy_of
+from unfolded_bdd.numerics.powers import abs2, energy_of
 
 
 class Interference(NamedTuple):

@@ -10,8 +10,8 @@ from unfolded_bdd.frontend.options import Options
 from unfolded_bdd.frontend.pilots import Pilots
 from unfolded_bdd.frontend.records import Memory
 from unfolded_bdd.inference.bdd.lmmse import TINY
-from unfolded_bdd.inference.evidence import NoiseEvidence
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.inference.gaussian import NoiseEvidence
+from unfolded_bdd.numerics.powers import abs2
 from unfolded_bdd.numerics.trees import choose
 
 OwnOptions = TypeVar("OwnOptions", bound=Options)
@@ -61,6 +61,10 @@ class Method(nn.Module, Generic[OwnOptions, Memory]):
     def __init__(self, options: OwnOptions) -> None:
         super().__init__()
         self.options, self.method = options, type(self).__name__
+
+    def is_linear(self) -> bool:
+        """Whether Y = H P + W at all. If not, nothing can be said of offsets and interference."""
+        return True
 
     def memory_layout(self) -> tuple[int, ...]:
         """The options that decide the memory's shape."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.frontend.level import Level, Strength
-from unfolded_bdd.inference.evidence import NoiseEvidence
+from unfolded_bdd.inference.gaussian import NoiseEvidence
 from unfolded_bdd.numerics.running import newest_weight
 
 UNOBSERVED_NOISE = 1e10  # a block drowned in this much noise leaves the prediction as it is

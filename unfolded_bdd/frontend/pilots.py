@@ -10,7 +10,7 @@ from unfolded_bdd.inference.bdd import lmmse
 from unfolded_bdd.inference.bdd.lmmse import TINY, Spectrum
 from unfolded_bdd.inference.bdd.repetition import fingerprint
 from unfolded_bdd.numerics.branches import in_graph, surely
-from unfolded_bdd.numerics.planes import abs2, energy_of
+from unfolded_bdd.numerics.powers import abs2, energy_of
 from unfolded_bdd.numerics.running import newest_weight
 
 _ORTHOGONAL = 1e-4  # relative spread of the eigenvalues up to which P P^H is a multiple of I

@@ -21,8 +21,7 @@ from unfolded_bdd.frontend.observation.schedule import follow_residual
 from unfolded_bdd.frontend.observation.shared import SETTLED
 from unfolded_bdd.frontend.pilots import decompose_pilots, follow_pattern
 from unfolded_bdd.frontend.records import Estimate, Impairments, State
-from unfolded_bdd.inference.evidence import NoiseEvidence
-from unfolded_bdd.inference.gaussian import Gaussian
+from unfolded_bdd.inference.gaussian import Gaussian, NoiseEvidence
 from unfolded_bdd.numerics.branches import Work, needs, surely
 from unfolded_bdd.numerics.running import count_up
 

@@ -20,7 +20,7 @@ from unfolded_bdd.frontend.aligned import reported_factor
 from unfolded_bdd.frontend.inputs import Frequencies
 from unfolded_bdd.frontend.pipeline import Tracked
 from unfolded_bdd.frontend.records import Estimate
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 _EXACT = 1e-100  # stands in for a variance of 0, as of a block that is exactly zero
 

@@ -85,7 +85,7 @@ def _first_state(method: Method, inputs: Inputs, alone: bool) -> tuple[State, Bl
 
 def _parts_used(method: Method, known_noise: bool) -> tuple[bool, bool, bool]:
     """Whether the `method` has offsets, a covariance and a held channel."""
-    trusted = known_noise and method.options.trust_noise_var
+    trusted = (known_noise and method.options.trust_noise_var) or not method.is_linear()
     synchronises = method.options.synchronise  # its first reference is the held channel
     return synchronises, method.learns and not trusted, method.holds or synchronises
 

@@ -3,8 +3,8 @@
 import math
 import warnings
 from collections.abc import Sequence
-from functools import cached_property, partial
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,7 @@ from unfolded_bdd.frontend.clock import check_times, tick_all
 from unfolded_bdd.frontend.inputs import Inputs, check_inputs, frozen_tones
 from unfolded_bdd.frontend.level import Level
 from unfolded_bdd.frontend.method import Method, OwnOptions
+from unfolded_bdd.frontend.own_parts import members, own_precision, weights_in
 from unfolded_bdd.frontend.pipeline import WARNINGS, Tracked, track_block
 from unfolded_bdd.frontend.records import Call, Estimate, Memory, State, map_fields
 from unfolded_bdd.frontend.sequences import Progress, Run
@@ -35,11 +36,21 @@ FROZEN = (
 _CHUNK_ELEMENTS = 2**21  # of `Tracker.work` x trials, in one batch of a long input
 
 
+class Stage(NamedTuple):
+    """A submodule that is trained on its own, with all else frozen. Otherwise it is frozen."""
+
+    key: str  # of the training config, that selects it
+    module: str
+    option: str  # that sizes it; 0 leaves it out
+
+
 class Tracker(Method[OwnOptions, Memory]):
     """Checks inputs and runs through their blocks; a subclass is the `Method`."""
 
     needs_truth: ClassVar[bool] = False
     no_forecast: ClassVar[str] = ""  # the reason, for a method that cannot forecast
+    replaceable: ClassVar[tuple[str, ...]] = ()  # the submodules that a user may pass in
+    stages: ClassVar[tuple[Stage, ...]] = ()
     compiles: bool = False  # a block always runs the same operations, so a graph can hold them
     compiled: Any = None  # see runtime/compiled.py
     usual_work: ClassVar[Work] = Work.SEARCH | Work.INTERFERER  # too little for graphs without it
@@ -55,6 +66,10 @@ class Tracker(Method[OwnOptions, Memory]):
     ) -> "Tracker[OwnOptions, Memory]":
         """This tracker, weights shared, with these array hints if it takes hints and has none."""
         return self
+
+    def replace(self, name: str, part: nn.Module) -> None:
+        """Put in one of the `replaceable` parts."""
+        setattr(self, name, part)
 
     def without_forecaster(self) -> "Tracker[OwnOptions, Memory]":
         """This tracker, weights shared, crossing a gap by its filter's own prediction."""
@@ -216,13 +231,7 @@ class Tracker(Method[OwnOptions, Memory]):
         if not torch.is_grad_enabled():
             return False
         past = () if state is None or state.level.scale.is_inference() else leaves(state.memory)
-        weights = (getattr(module, name) for module, name in self._weight_names)
-        return any(x.requires_grad for x in (*inputs[:2], *past, *weights))
-
-    @cached_property
-    def _weight_names(self) -> list[tuple[nn.Module, str]]:
-        """Looking them up by name is several times faster than `parameters()`."""
-        return [(m, name) for m in self.modules() for name, _ in m.named_parameters(recurse=False)]
+        return any(x.requires_grad for x in (*inputs[:2], *past, *weights_in(members(self))))
 
     def warn_once(self, message: str) -> None:
         """Warn, unless this tracker has said the same before."""
@@ -273,6 +282,8 @@ class Tracker(Method[OwnOptions, Memory]):
         arrays = {"Y": Y, "P": P, "noise_var": noise_var, "missing": missing, "H": truth}
         arrays["subcarriers"] = subcarriers
         inputs, batched = check_inputs(arrays, sequence, self.anchor.device)
+        if precision := own_precision(self):
+            inputs = inputs.map(partial(_in_precision, precision))
         if times is None:
             return inputs, batched
         checked = check_times(times, inputs.received.shape[: 1 + sequence])
@@ -289,16 +300,22 @@ class Tracker(Method[OwnOptions, Memory]):
             require(state.method == self.method, f"state is {state.method}'s, not {self.method}'s")
             sizes = f"state is for (trials, rx, tx) = {state.shape[:3]}, the block is {shape[:3]}"
             require(state.shape[:3] == shape[:3], sizes)
-            raise InputError(f"state is from a {self.method} with other options")
+            raise InputError(f"state is from a {self.method} with other options or parts")
         rows = len(like), shape[0] // len(like), 1, 1
         if state.level.scale.shape != rows:  # the same rows, as the subcarriers of other trials
             level = Level(*(x.view(rows) for x in state.level))
             state = state._replace(level=level, impairments=None, pilots=None)
-        kinds = {False: like.dtype.to_real(), True: like.dtype}
-        if (state.level.scale.dtype, state.level.scale.device) == (kinds[False], like.device):
+        real = like.dtype.to_real()
+        if (state.level.scale.dtype, state.level.scale.device) == (real, like.device):
             return state
         state = state._replace(pilots=None)
-        return map_tensors(lambda x: x.to(like.device, kinds[x.is_complex()]), state)
+        return map_tensors(lambda x: _in_precision(real, x).to(like.device), state)
+
+
+def _in_precision(real: torch.dtype, values: Tensor) -> Tensor:
+    if values.is_complex():
+        return values.to(real.to_complex())
+    return values.to(real) if values.is_floating_point() else values
 
 
 def _recordable(values: Tensor) -> Tensor:

@@ -17,28 +17,28 @@ from torch import Tensor
 from unfolded_bdd.inference.bdd.lmmse import TINY, pool
 from unfolded_bdd.inference.bdd.mixture import Mixture, denoise, moments
 from unfolded_bdd.inference.gaussian import Gaussian
-from unfolded_bdd.numerics.planes import energy, multiply
+from unfolded_bdd.numerics.powers import abs2, bounded
 
 
 def iterate(
-    received: Tensor, operator: Tensor, noise_var: Tensor, prior: Mixture, damping: float
+    received: Tensor, matrix: Tensor, noise_var: Tensor, prior: Mixture, damping: float
 ) -> Iterator[tuple[Gaussian, Gaussian]]:
     """Yield the pseudo-observation and the estimate of each iteration, without end.
 
-    `received` [trial, rx, 2, pilot] = x Phi + noise, where `operator` is the real form of Phi,
-    whose entries have variance 1/tx. The pseudo-observation's variance comes from the residual.
+    `received` [trial, 1, rx, pilot] = x matrix + noise, for a `matrix` whose entries have variance
+    1/tx. The pseudo-observation's variance comes from the residual.
     """
     tx, pilots = prior.mean.shape[-1], received.shape[-1]
     load = tx / pilots
     mean = moments(prior).mean
-    error = received - multiply(mean, operator)
+    error = received - mean @ matrix
     while True:
-        variance = load * torch.maximum(pool(energy(error), "beam"), noise_var) + TINY
-        observation = Gaussian(mean + load * multiply(error, operator.mT), variance)
+        variance = load * torch.maximum(pool(abs2(error), "beam"), noise_var) + TINY
+        observation = Gaussian(mean + load * (error @ matrix.mH), variance)
         _, estimate = denoise(prior, observation)
         yield observation, estimate
         onsager = load * pool(estimate.variance, "beam") / variance * error
-        corrected = received - multiply(estimate.mean, operator) + onsager
+        corrected = received - estimate.mean @ matrix + onsager
         # The bound only keeps a diverging run finite.
-        mean = torch.lerp(mean, estimate.mean, damping).clamp(-1e6, 1e6)
-        error = torch.lerp(error, corrected, damping).clamp(-1e6, 1e6)
+        mean = bounded(mean.lerp(estimate.mean, damping), 1e6)
+        error = bounded(error.lerp(corrected, damping), 1e6)

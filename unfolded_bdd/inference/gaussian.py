@@ -12,8 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.evidence import NoiseEvidence
-from unfolded_bdd.numerics.planes import abs2, trial_sum
+from unfolded_bdd.numerics.powers import abs2, trial_sum
 
 _LEAST_INFORMATION = 1e-6  # keeps the ratios of an element that no pilot reaches finite
 _MOST_FITTED = 0.9999  # keeps the extrinsic variance positive in float32
@@ -24,6 +23,13 @@ class Gaussian(NamedTuple):
 
     mean: Tensor
     variance: Tensor  # broadcasts to it: an axis along which it is the same has length 1
+
+
+class NoiseEvidence(NamedTuple):
+    """What a fit leaves unexplained. The ratio of the fields estimates the noise variance."""
+
+    residual_energy: Tensor  # [trial, 1, 1, 1]
+    degrees_of_freedom: Tensor  # [trial, 1, 1, 1]
 
 
 class Fit(NamedTuple):

@@ -174,4 +174,41 @@ def _held(old: Stored, unit: Tensor) -> Stored:
     }
 
 
-MIGRATIONS = _from_version_1, _from_version_2
+_RENAMED_IN_4 = {
+    "last_time": "last", "usual_interval": "usual", "pilot_pattern": "pattern",
+    "mode_powers": "modes",
+    "sample_and_hold": "held", "disjoint_share": "disjoint", "residual_power": "residual",
+    "clean_blocks": "clean", "phase_delay_gain": "values", "quarter_turns": "turns",
+    "error_variance": "error", "assumed_variance": "assumed", "recent_blocks": "recent",
+    "lag_covariance": "covariance", "uneven_share": "uneven", "last_pilot": "last",
+    "sounded_tones": "kept", "first_delay": "first", "nulled_error": "nulled",
+}  # fmt: skip
+
+
+def _from_version_3(content: Any) -> Any:
+    """It has other names, and its beams are a real and an imaginary plane [..., rx, 2, tx]."""
+    if not isinstance(content, dict):
+        return tuple(map(_from_version_3, content)) if isinstance(content, tuple) else content
+    new = {_RENAMED_IN_4.get(name, name): _from_version_3(x) for name, x in content.items()}
+    if "sample_and_hold" in content:
+        new["covariance"] = new.pop("noise")
+    if "side_information" in content:
+        new["side_information"] = {
+            k: _joined(x)[:, None] for k, x in new["side_information"].items()
+        }
+    if "posterior" in content:
+        state = {name: _joined(x) for name, x in new.pop("posterior").items()}
+        state |= {name: torch.cat(list(fields.values()), 1) for name, fields in new.items()}
+        return {"dynamics": state, "denoiser": {}}
+    if content.get("method") in ("vamp", "em_vamp"):  # the second starts anew in every block
+        fields = new["memory"] or dict.fromkeys("ap", _single(new["level"]["power"]))
+        state = {"parameters": torch.cat(list(fields.values()), 1)}
+        new["memory"] = {"dynamics": state, "denoiser": {}}
+    return new
+
+
+def _joined(planes: Tensor) -> Tensor:
+    return torch.complex(*planes.unbind(-2)) if planes.shape[-2] == 2 else planes[..., 0, :]
+
+
+MIGRATIONS = _from_version_1, _from_version_2, _from_version_3

@@ -1,4 +1,8 @@
-"""Save and restore the state of a streaming tracker."""
+"""Save and restore the state of a streaming tracker.
+
+A record is stored under the names of its fields, so renaming one needs a migration. A record may
+list the fields that are only caches in `unsaved`, and give the `rows` of its tensors.
+"""
 
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin, get_type_hints
@@ -12,11 +16,9 @@ from unfolded_bdd.frontend.records import Call, Impairments, State
 from unfolded_bdd.io.archives import read_archive, write_archive
 from unfolded_bdd.io.files import PathLike, reading
 from unfolded_bdd.io.state_migrations import MIGRATIONS
-from unfolded_bdd.io.state_names import STORED_NAMES
 from unfolded_bdd.trackers.registry import METHODS
-from unfolded_bdd.trackers.wideband.groups import Group
 
-STATE_VERSION = 3
+STATE_VERSION = 4
 _PARTS = "method", "shape", "started", "level", "memory", "impairments", "call", "clocks"
 
 
@@ -51,10 +53,10 @@ def load_state(path: PathLike) -> State:
                 return plain
             if get_origin(kind) is tuple:
                 return tuple(rebuild(get_args(kind)[0], item, rows) for item in plain)
-            if kind is Group:  # it has a row for each user of its own trials
-                rows = len(plain["trials"]) * plain["resolution"]["users"]
-            types, names = get_type_hints(kind), STORED_NAMES[kind].items()
-            return kind(**{own: rebuild(types[own], plain[name], rows) for name, own in names})
+            if get_origin(kind) is dict:
+                return {name: rebuild(get_args(kind)[1], x, rows) for name, x in plain.items()}
+            types, rows = get_type_hints(kind), kind.rows(plain) if hasattr(kind, "rows") else rows
+            return kind(**{name: rebuild(types[name], plain[name], rows) for name in _saved(kind)})
 
         call = rebuild(Call, content["call"], 0)
         trials = shape[0] // (call.band_size() if METHODS[method].tracker.per_subcarrier else 1)
@@ -74,6 +76,11 @@ def _to_plain(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.detach().cpu().clone()
     if hasattr(value, "_fields"):
-        names = STORED_NAMES[type(value)].items()
-        return {name: _to_plain(getattr(value, own)) for name, own in names}
+        value = {name: getattr(value, name) for name in _saved(type(value))}
+    if isinstance(value, dict):
+        return {name: _to_plain(x) for name, x in value.items()}
     return tuple(map(_to_plain, value)) if isinstance(value, tuple) else value
+
+
+def _saved(record: Any) -> list[str]:
+    return [name for name in record._fields if name not in getattr(record, "unsaved", tuple)()]

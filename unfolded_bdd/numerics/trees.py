@@ -1,4 +1,4 @@
-"""Operations on nested named tuples whose tensors all lead with the trial axis."""
+"""Operations on nested tuples and dicts whose tensors all lead with the trial axis."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -18,6 +18,9 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tr
     if isinstance(tree, tuple):
         parts = [map_tensors(function, *group) for group in zip(tree, *others, strict=True)]
         return cast(Tree, tree._make(parts) if hasattr(tree, "_make") else tuple(parts))
+    if isinstance(tree, dict):
+        named = {k: map_tensors(function, x, *(own[k] for own in others)) for k, x in tree.items()}
+        return cast(Tree, named)
     return tree
 
 

@@ -9,6 +9,7 @@ from torch import Tensor, fx, nn
 from torch.overrides import TorchFunctionMode
 
 from unfolded_bdd.frontend.inputs import Inputs
+from unfolded_bdd.frontend.own_parts import described, own_modules
 from unfolded_bdd.frontend.pipeline import Tracked, track_block
 from unfolded_bdd.frontend.records import State
 from unfolded_bdd.frontend.start import rows_to_start
@@ -17,9 +18,9 @@ from unfolded_bdd.numerics.branches import Work, current, needs_host
 from unfolded_bdd.numerics.trees import leaves, map_tensors
 from unfolded_bdd.runtime.flat import places_in, reader
 from unfolded_bdd.runtime.flat_state import FlatState, Form, Guess, parts_of
-from unfolded_bdd.runtime.graphs import build_package, load_package, rehearse
+from unfolded_bdd.runtime.graphs import build_package, load_package, real_program, rehearse
 from unfolded_bdd.runtime.host_calls import serving
-from unfolded_bdd.runtime.package_cache import cached_package, weights_digest
+from unfolded_bdd.runtime.package_cache import cached_package, traced_digest, weights_digest
 
 
 class BlockGraph:
@@ -56,7 +57,11 @@ class BlockGraph:
             every = leaves(_block(*arguments))
             return tuple(every[index] for index in new)
 
-        description = repr((tracker.options, key, weights_digest(tracker))).encode()
+        description = repr(
+            (tracker.options, described(tracker), key, weights_digest(tracker))
+        ).encode()
+        if own_modules(tracker):  # the cache knows only our own code
+            description += traced_digest(real_program(tracker, outputs, example, kind))
         build = partial(build_package, tracker, outputs, example, kind)
         self.package = load_package(cached_package(description, build))
         with serving(self.calls, {}):

@@ -5,7 +5,6 @@ block runs again from the same state: in a larger graph, or else eagerly. An eag
 graph that it would have needed.
 """
 
-import subprocess
 import warnings
 from collections.abc import Hashable
 
@@ -20,7 +19,8 @@ from unfolded_bdd.numerics.branches import Branches, Work
 from unfolded_bdd.runtime.block_graph import BlockGraph, writes_of
 from unfolded_bdd.runtime.flat import as_real
 from unfolded_bdd.runtime.flat_state import FlatState, Guess
-from unfolded_bdd.runtime.graphs import obstacle
+from unfolded_bdd.runtime.graphs import failure, obstacle
+from unfolded_bdd.runtime.own_code import snapshot
 from unfolded_bdd.runtime.package_cache import weights_digest
 
 _RARE = int(Work.INTERFERER | Work.ACQUISITION)
@@ -44,6 +44,7 @@ class Compiled:
         self.graphs: dict[Hashable, BlockGraph] = {}  # by sizes, kind and answers of `on_host`
         self.latest: dict[Hashable, BlockGraph] = {}  # the one that last served, by sizes and kind
         self.weights: object = None  # that they hold
+        self.snapshot: object = None  # of the tracker that they are of
         self.acquisitions = 0
 
     def __reduce__(self) -> tuple[type, tuple]:
@@ -55,7 +56,7 @@ class Compiled:
 
     def by_graph(self, tracker: Tracker, inputs: Inputs, state: FlatState) -> Tracked | None:
         """The block after a state that it `wrote`, if a graph serves it."""
-        if tracker.training or inputs.wants_gradient():
+        if tracker.training or inputs.wants_gradient() or snapshot(tracker) != self.snapshot:
             return None
         flat, sizes = _arguments(inputs, state)
         needed = int(tracker.evident_work(inputs))
@@ -80,8 +81,9 @@ class Compiled:
         """Stands in for `track_block`, and builds the graph for such a block."""
         if tracker.training or state.impairments is None:
             return track_block(tracker, inputs, state)
-        if (weights := (weights_digest(tracker), writes_of(tracker.parameters()))) != self.weights:
-            self.graphs, self.latest, self.weights = {}, {}, weights
+        now = (weights_digest(tracker), writes_of(tracker.parameters())), snapshot(tracker)
+        if now != (self.weights, self.snapshot):
+            self.graphs, self.latest, (self.weights, self.snapshot) = {}, {}, now
         with Branches(always=tracker.usual_work).followed() as branches:
             tracked = track_block(tracker, inputs, state)
         (needed, foreseen), answers = branches.report().tolist(), branches.answered()
@@ -97,9 +99,9 @@ class Compiled:
         if (key := (sizes, _closed(needed), answers)) not in self.graphs:
             try:
                 self.graphs[key] = BlockGraph(tracker, inputs, state, flat, key)
-            except (RuntimeError, OSError, subprocess.SubprocessError) as error:
+            except Exception as error:  # tracing a user's part may raise anything
                 tracker.compiled = None
-                _run_eagerly(f"compiling failed: {str(error).strip().splitlines()[:1]}")
+                _run_eagerly(failure(error))
                 return tracked
         graph = self.latest[key[:2]] = self.graphs[key]
         again, lacked, found = graph.run(flat, state)  # as a tracker would that had the graph

@@ -32,6 +32,8 @@ def layout_of(tree: Any) -> Any:
     """All that a graph holds as constants: the structure, the shapes and the plain values."""
     if isinstance(tree, Tensor):
         return tuple(tree.shape), tree.dtype, tree.device
+    if isinstance(tree, dict):
+        return layout_of(tuple(tree.items()))
     if isinstance(tree, tuple):
         return tuple(map(layout_of, tree))
     return tree if isinstance(tree, int | float | str) else None

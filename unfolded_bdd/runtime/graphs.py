@@ -15,11 +15,13 @@ from typing import Any
 import torch
 from torch import Tensor, fx, nn
 
+from unfolded_bdd.frontend.own_parts import own_modules
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.numerics.branches import Branches, Work
 from unfolded_bdd.numerics.trees import leaves, map_tensors
 from unfolded_bdd.runtime.flat import flatten, places_in, reader
 from unfolded_bdd.runtime.host_calls import HostCalls
+from unfolded_bdd.runtime.own_code import require_alike, snapshot
 from unfolded_bdd.runtime.real_graph import RealGraph
 
 _TRUSTING = {"cpp.vec_isa_ok": True}  # of the CPU's flags: it saves seconds of trial compilations
@@ -51,13 +53,22 @@ def obstacle(tracker: Tracker) -> str | None:
     return None
 
 
+def failure(error: Exception) -> str:
+    """One line on a build that has raised this."""
+    return f"compiling failed: {str(error).strip().splitlines()[:1]}"
+
+
 def rehearse(
     tracker: Tracker, function: Callable[..., Any], example: tuple, kind: Work
 ) -> tuple[Any, Branches]:
     """`function(tracker, *example)`, run eagerly on the branches of a graph of this `kind`."""
     branches = Branches(kind, tracker.usual_work, calls=HostCalls())
+    before = snapshot(tracker)
     with torch.no_grad(), branches.followed():
-        return function(tracker, *example), branches
+        result = function(tracker, *example)
+    if snapshot(tracker) != before:
+        raise RuntimeError("a part changes its attributes as it runs; keep them in its state")
+    return result, branches
 
 
 class _Flat(nn.Module):
@@ -124,6 +135,9 @@ def build_package(
             package_path=str(path),
             inductor_configs=settings,
         )
+    if own_modules(tracker):
+        expected = rehearse(tracker, function, example, kind)[0]
+        require_alike(load_package(path)(flatten(example)), flatten(expected))
 
 
 @contextmanager

@@ -34,6 +34,13 @@ def weights_digest(module: torch.nn.Module) -> str:
     return hashlib.sha256(b"".join(values)).hexdigest()
 
 
+def traced_digest(program: torch.export.ExportedProgram) -> bytes:
+    """For a description: all its operations, and the tensors that it holds."""
+    held = (*program.state_dict.values(), *program.constants.values())
+    values = (x.numpy(force=True).tobytes() for x in held if isinstance(x, torch.Tensor))
+    return hashlib.sha256(b"".join([program.graph_module.code.encode(), *values])).digest()
+
+
 def _is_sound(path: Path) -> bool:
     """A package is a zip archive, with a checksum for each member."""
     try:

@@ -32,6 +32,8 @@ class RealGraph(fx.Interpreter):
             return _RULES[name](*args, **kwargs)
         if name in _LINEAR and _holds_pair(args):
             return on_both(torch.reshape if name == "view" else target, *args, **kwargs)
+        if name.endswith("_") and _holds_pair(args[:1]):  # it would change a copy
+            raise RuntimeError(f"{name} changes a complex tensor in place")
         return _through_complex(target, *args, **kwargs)
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from unfolded_bdd.frontend.records import Estimate, State
 from unfolded_bdd.frontend.tracker import Tracker
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 from unfolded_bdd.numerics.trees import map_tensors
 
 _HIGHEST_DEGREE = 3

@@ -1,1 +1,1 @@
-"""One file per method, the options that they share, and the registry."""
+"""The methods, the options that they share, and the registry."""

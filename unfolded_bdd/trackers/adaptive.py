@@ -8,12 +8,12 @@ from torch import Tensor
 
 from unfolded_bdd.channel.beamspace import dft
 from unfolded_bdd.errors import require_choice, require_count
-from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.method import Update
-from unfolded_bdd.frontend.narrowband import BeamBlock, NarrowbandTracker, in_beams
+from unfolded_bdd.frontend.narrowband import NarrowbandTracker
 from unfolded_bdd.frontend.options import Options
-from unfolded_bdd.inference.bdd.lmmse import Measurement, Spectrum
-from unfolded_bdd.inference.bdd.mixture import Mixture
+from unfolded_bdd.inference.bdd import lmmse
+from unfolded_bdd.inference.bdd.lmmse import Spectrum
+from unfolded_bdd.inference.bdd.mixture import BddParameters
 from unfolded_bdd.inference.bdd.repetition import temper
 from unfolded_bdd.inference.beams.filter import (
     BeamConditions,
@@ -24,21 +24,17 @@ from unfolded_bdd.inference.beams.filter import (
     Evidence,
 )
 from unfolded_bdd.inference.beams.gate import Gate
-from unfolded_bdd.inference.evidence import NoiseEvidence
-from unfolded_bdd.inference.gaussian import Gaussian
-from unfolded_bdd.numerics.planes import (
+from unfolded_bdd.inference.gaussian import Gaussian, NoiseEvidence
+from unfolded_bdd.numerics.powers import (
     abs2,
-    multiply,
-    to_complex,
-    to_planes,
+    mix,
     trial_mean,
     trial_sum,
 )
 from unfolded_bdd.numerics.running import blend, newest_weight
 from unfolded_bdd.numerics.trees import choose
-from unfolded_bdd.trackers.bdd_vamp_em import BddVampEm, UnfoldedOptions
-from unfolded_bdd.trackers.birth_death import BddMemory
-from unfolded_bdd.trackers.stack import measurement_of
+from unfolded_bdd.parts.records import Belief, Block
+from unfolded_bdd.trackers.vamp import PartStates, Unfolded, UnfoldedOptions
 
 _SPARSE_STACK = UnfoldedOptions(layers=5, damping=0.95, forgetting=0.05, repetition_guard=False)
 _BEAM_STEPS = 2  # LMMSE steps of the beam filter, which count as iterations
@@ -69,14 +65,13 @@ class AdaptiveMemory(NamedTuple):
     """Both experts' memories, and the last observed block's pilots and conditions."""
 
     beams: BeamMemory
-    sparse: BddMemory
+    sparse: PartStates
     direction: Tensor  # Phi Phi^H at unit norm, complex [trial, tx, tx]
     conditions: BeamConditions
     lead: Tensor  # running ln(beam filter's forecast error / BDD stack's), [trial, 1, 1, 1]
 
 
 class _Pilots(NamedTuple):
-    spectrum: Spectrum
     synthesis: Tensor  # [beam, tx]: from the oversampled grid to the DFT beams
     matrix: Tensor  # synthesis Phi
     direction: Tensor
@@ -85,11 +80,11 @@ class _Pilots(NamedTuple):
 
 class _Prior(NamedTuple):
     beams: BeamPrior
-    sparse: Mixture
-    means: tuple[Tensor, Tensor]  # of both, as planes of DFT beams
+    sparse: Belief
+    means: tuple[Tensor, Tensor]  # of both, in DFT beams
 
 
-class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
+class Adaptive(NarrowbandTracker[AdaptiveOptions, AdaptiveMemory]):
     """Mixes the beam filter with a BDD stack, which wins when the channel is sparse on the grid."""
 
     corrects_noise = holds = compiles = True
@@ -97,34 +92,34 @@ class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
     def __init__(self, options: AdaptiveOptions) -> None:
         super().__init__(options)
         self.beams = BeamFilter(options.lags, options.neighbours)
-        self.sparse = BddVampEm(_SPARSE_STACK).requires_grad_(False)
+        self.sparse = Unfolded(_SPARSE_STACK).requires_grad_(False)
         self.gate = Gate()
 
     def prepare(self, spectrum: Spectrum) -> _Pilots:
-        matrix = spectrum.matrix()
+        matrix = spectrum.matrix()[:, 0]
         tx, count = matrix.shape[1:]
         synthesis = dft(tx, matrix, self.options.oversampling * tx).mH @ dft(tx, matrix)
         gram = matrix @ matrix.mH
         size = abs2(gram).sum((1, 2), keepdim=True).clamp_min(count**2 / tx)
         rank = count**2 / (size * tx)
-        return _Pilots(spectrum, synthesis, synthesis @ matrix, gram * size.rsqrt(), rank)
+        return _Pilots(synthesis, synthesis @ matrix, gram * size.rsqrt(), rank)
 
     def memory_layout(self) -> tuple[int, ...]:
         return self.options.oversampling, self.options.lags, int(self.options.neighbours)
 
-    def begin(self, block: BeamBlock[_Pilots]) -> AdaptiveMemory:
-        pilots, signal = block.pilots, block.signal[..., 0]
-        trials, rx = block.received.shape[:2]
+    def begin(self, block: Block) -> AdaptiveMemory:
+        pilots, signal = block.prepared, block.signal[..., 0]
+        trials, (_, rx, tx) = len(signal), block.size
         beams = self.beams.begin(signal, pilots.matrix.new_zeros(trials, rx, len(pilots.synthesis)))
-        sparse = self.sparse.begin(block.with_pilots(pilots.spectrum))
-        direction = pilots.direction.new_zeros(trials, block.tx, block.tx)
+        sparse = self.sparse.begin(block)
+        direction = pilots.direction.new_zeros(trials, tx, tx)
         conditions = BeamConditions(signal, signal, 0 * signal)
         return AdaptiveMemory(beams, sparse, direction, conditions, 0 * block.signal)
 
     def expect(self, block: Block, memory: AdaptiveMemory) -> tuple[Gaussian, _Prior]:
         """The moments are those of the expert that has predicted better."""
-        beams = self.beams.predict(_evidence(in_beams(block), memory), memory.beams)
-        own = to_planes(beams.mean.detach() @ block.pilots.prepared.synthesis)
+        beams = self.beams.predict(_evidence(block, memory), memory.beams)
+        own = beams.mean.detach()[:, None] @ block.prepared.synthesis
         sparse, mixture = self.sparse.expect(block, memory.sparse)
         moments = (
             Gaussian(own, trial_mean(beams.variance)),
@@ -133,33 +128,29 @@ class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
         return choose(memory.lead <= 0, *moments), _Prior(beams, mixture, (own, sparse.mean))
 
     def advance(
-        self, block: BeamBlock[_Pilots], memory: AdaptiveMemory, prior: _Prior
+        self, block: Block, memory: AdaptiveMemory, prior: _Prior
     ) -> Update[AdaptiveMemory]:
-        pilots, evidence = block.pilots, _evidence(block, memory)
+        pilots, evidence = block.prepared, _evidence(block, memory)
         beams = self.beams(evidence, memory.beams, prior.beams)
-        on_grid = block.with_pilots(pilots.spectrum)
-        measurement = measurement_of(on_grid)
-        sparse = self.sparse.advance_measured(on_grid, measurement, memory.sparse, prior.sparse)
+        sparse = self.sparse.advance(block, memory.sparse, prior.sparse)
 
-        lead = _lead(block, measurement, prior, memory)
+        lead = _lead(block, prior, memory)
         weight = self.gate.weight(
             evidence,
             beams.memory,
             sparse.variance,
-            sparse.memory.parameters,
+            BddParameters(*sparse.memory.dynamics["parameters"].split(1, 1)),
             lead,
             self.options.oversampling,
         )
         own = beams.mean @ pilots.synthesis
-        mean = torch.lerp(to_planes(own), sparse.channel, weight)
-        mean = temper(mean, measurement, block.repeated)
+        mean = mix(own[:, None], sparse.channel, weight)
+        mean = temper(mean, block.spectrum, block.noise_var, block.repeated)
         variance = _variance(block, beams, own).lerp(trial_mean(sparse.variance), weight.detach())
         noise = None
         if sparse.evidence is not None:
             # At low SNR the beam filter can pass noise off as innovation; the BDD stack cannot.
-            share = torch.maximum(weight, _LOW_SNR * block.noise_var / block.level.power).clamp(
-                max=1
-            )
+            share = torch.maximum(weight, _LOW_SNR * block.noise_var / block.power).clamp(max=1)
             pairs = zip(beams.noise, sparse.evidence, strict=True)
             noise = NoiseEvidence(*(torch.lerp(first, second, share) for first, second in pairs))
         direction = choose(block.observed, pilots.direction, memory.direction)
@@ -168,44 +159,42 @@ class Adaptive(NarrowbandTracker[AdaptiveOptions, _Pilots, AdaptiveMemory]):
         return Update(mean, variance, memory, parameters, sparse.iterations + _BEAM_STEPS, noise)
 
 
-def _evidence(block: BeamBlock[_Pilots], memory: AdaptiveMemory) -> Evidence:
+def _evidence(block: Block, memory: AdaptiveMemory) -> Evidence:
     """The block for the beam filter. A missing one has the last observed block's conditions."""
-    pilots, noise_var, observed = block.pilots, block.noise_var[..., 0], block.observed[..., 0]
+    pilots, noise_var, observed = block.prepared, block.noise_var[..., 0], block.observed[..., 0]
     conditions = BeamConditions(
         noise_var * len(pilots.synthesis) / block.received.shape[-1],
         pilots.rank,
         (pilots.direction * memory.direction.conj()).real.sum((1, 2), keepdim=True),
     )
     conditions = choose(observed, conditions, memory.conditions)
-    history = block.level.blocks[..., 0], block.level.power[..., 0]
-    return Evidence(
-        to_complex(block.received), pilots.matrix, noise_var, observed, *history, conditions
-    )
+    history = block.age[..., 0], block.power[..., 0]
+    return Evidence(block.received[:, 0], pilots.matrix, noise_var, observed, *history, conditions)
 
 
-def _variance(block: BeamBlock[_Pilots], beams: BeamEstimate, mean: Tensor) -> Tensor:
+def _variance(block: Block, beams: BeamEstimate, mean: Tensor) -> Tensor:
     """The error variance of the beam filter, whose estimate is `mean` in DFT beams.
 
     Overlapping beams err in opposite ways, so their variances add up to too much. When the pilots
     sound all antennas evenly the sum is known: the noise, for each degree of freedom of the fit.
     """
-    summed, (rx, _, count) = trial_mean(beams.variance), block.received.shape[1:]
+    summed, (rx, count) = trial_mean(beams.variance), block.received.shape[2:]
     exact = trial_sum(beams.fitted) * block.noise_var / (rx * count)
-    even = ((block.pilots.rank[..., None] - _NEARLY_EVEN) / (1 - _NEARLY_EVEN)).clamp(0, 1)
+    even = ((block.prepared.rank[..., None] - _NEARLY_EVEN) / (1 - _NEARLY_EVEN)).clamp(0, 1)
     # Through a gap, the power that the forecast has lost is error too.
     power = trial_mean(beams.memory.averages.power) + _EXACT
     faded = (trial_mean(beams.memory.backlog) / power).clamp(max=1).sqrt()
-    lost = block.level.power - trial_mean(abs2(mean))
+    lost = block.power - trial_mean(abs2(mean))
     summed = summed.maximum((faded * lost).detach())
-    return summed.lerp(summed.minimum(exact / block.pilots.rank[..., None]), even * block.observed)
+    return summed.lerp(
+        summed.minimum(exact / block.prepared.rank[..., None]), even * block.observed
+    )
 
 
 @torch.no_grad()
-def _lead(
-    block: BeamBlock[_Pilots], measurement: Measurement, prior: _Prior, memory: AdaptiveMemory
-) -> Tensor:
+def _lead(block: Block, prior: _Prior, memory: AdaptiveMemory) -> Tensor:
     """Update the record of which expert forecasts the pilots better."""
-    modes, basis = measurement[:2]
-    first, second = (trial_mean((modes - multiply(x, basis)) ** 2) for x in prior.means)
-    weight = newest_weight(block.level.blocks, _LEAD_RATE, _LEAD_WARM_UP) * block.observed
+    measurement = lmmse.measure(block.received, block.spectrum, block.noise_var)
+    first, second = (trial_mean(abs2(lmmse.residual(x, measurement))) for x in prior.means)
+    weight = newest_weight(block.age, _LEAD_RATE, _LEAD_WARM_UP) * block.observed
     return blend(memory.lead, ((first + _EXACT) / (second + _EXACT)).log(), weight)

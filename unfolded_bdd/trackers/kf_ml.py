@@ -5,15 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.method import Update
-from unfolded_bdd.frontend.narrowband import BeamBlock, NarrowbandTracker
+from unfolded_bdd.frontend.narrowband import NarrowbandTracker
 from unfolded_bdd.inference import gaussian, kalman
-from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.inference.kalman import Belief
-from unfolded_bdd.numerics.planes import abs2, to_complex, to_planes, trial_mean
+from unfolded_bdd.numerics.powers import abs2, trial_mean
 from unfolded_bdd.numerics.running import blend, newest_weight
+from unfolded_bdd.parts.records import Block
 from unfolded_bdd.trackers.options import ForgettingOptions
 
 
@@ -24,16 +23,12 @@ class KalmanMemory(NamedTuple):
     moments: Tensor  # [trial, 3, 1, 1]
 
 
-class KalmanMl(NarrowbandTracker[ForgettingOptions, Tensor, KalmanMemory]):
+class KalmanMl(NarrowbandTracker[ForgettingOptions, KalmanMemory]):
     """A dense AR(1) model whose coefficient and process variance follow online EM."""
 
-    def prepare(self, spectrum: Spectrum) -> Tensor:
-        return spectrum.matrix()
-
-    def begin(self, block: BeamBlock[Tensor]) -> KalmanMemory:
-        power = block.signal
-        covariance = power * torch.eye(block.tx, dtype=block.pilots.dtype, device=power.device)
-        mean = covariance.new_zeros(len(power), block.received.shape[1], block.tx)
+    def begin(self, block: Block) -> KalmanMemory:
+        power, mean = block.signal, block.zeros()[:, 0]
+        covariance = power * torch.eye(mean.shape[2], dtype=mean.dtype, device=power.device)
         return KalmanMemory(Belief(mean, covariance), torch.cat([power, power, 0.7 * power], 1))
 
     def expect(self, block: Block, memory: KalmanMemory) -> tuple[Gaussian, Belief]:
@@ -41,14 +36,12 @@ class KalmanMl(NarrowbandTracker[ForgettingOptions, Tensor, KalmanMemory]):
         alpha, process_var = _autoregression(memory.moments)
         renewal = torch.diag_embed(process_var[..., 0].expand(-1, -1, last.mean.shape[2]))
         prior = Belief(alpha[..., 0] * last.mean, alpha.square() * last.covariance + renewal)
-        return Gaussian(to_planes(prior.mean), kalman.variances(prior)[:, :, None]), prior
+        return Gaussian(prior.mean[:, None], kalman.variances(prior)), prior
 
-    def advance(
-        self, block: BeamBlock[Tensor], memory: KalmanMemory, prior: Belief
-    ) -> Update[KalmanMemory]:
+    def advance(self, block: Block, memory: KalmanMemory, prior: Belief) -> Update[KalmanMemory]:
         last, alpha = memory.belief, _autoregression(memory.moments)[0]
         belief, factor, innovation, response = kalman.correct(
-            prior, to_complex(block.received), block.pilots, block.noise_var
+            prior, block.received[:, 0], block.pilots[:, 0], block.noise_var
         )
 
         # The new block also refines the last one, which is what the E-step needs.
@@ -61,7 +54,7 @@ class KalmanMl(NarrowbandTracker[ForgettingOptions, Tensor, KalmanMemory]):
             abs2(smoothed) + last_variance - abs2(back).sum(-2),
             (belief.mean * smoothed.conj()).real + lagged,
         )
-        weight = newest_weight(block.level.blocks, self.options.forgetting, 5.0) * block.observed
+        weight = newest_weight(block.age, self.options.forgetting, 5.0) * block.observed
         moments = blend(memory.moments, torch.cat([trial_mean(m) for m in newest], 1), weight)
 
         evidence = None
@@ -69,10 +62,13 @@ class KalmanMl(NarrowbandTracker[ForgettingOptions, Tensor, KalmanMemory]):
             whitened = torch.linalg.solve_triangular(factor.mH, innovation, upper=True)
             fitted = (forth * response.conj()).real.sum((-1, -2)).expand(belief.mean.shape[:2])
             evidence = gaussian.noise_evidence(whitened, fitted, block.noise_var)
-        parameters = block.reported({"alpha": _autoregression(moments)[0]}, moments[:, :1])
+        parameters = {
+            "alpha": _autoregression(moments)[0],
+            "power": moments[:, :1] * block.scale**2,
+        }
         once = torch.ones_like(alpha)
         memory = KalmanMemory(belief, moments)
-        return Update(to_planes(belief.mean), variance, memory, parameters, once, evidence)
+        return Update(belief.mean[:, None], variance, memory, parameters, once, evidence)
 
 
 def _autoregression(moments: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from unfolded_bdd.errors import require_choice, require_count, require_number
+from unfolded_bdd.errors import require_count, require_number
 from unfolded_bdd.frontend.options import Options
 
 
@@ -39,33 +39,3 @@ class ForgettingOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_number("forgetting", self.forgetting, 0, 1, above=True)
-
-
-@dataclass(frozen=True, kw_only=True)
-class LayerOptions(DampingOptions):
-    """Options of `VampLayer`."""
-
-    extrinsic: str = "beam"  # one variance per "element" or receive "beam"; or a "global" one
-    adaptive_damping: bool = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_choice("extrinsic", self.extrinsic, ("element", "beam", "global"))
-        require_choice("adaptive_damping", self.adaptive_damping, (True, False))
-
-
-@dataclass(frozen=True, kw_only=True)
-class IterationOptions(LayerOptions, StoppingOptions):
-    """Options of a tracker that repeats one layer until it converges."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class MixtureOptions(LayerOptions):
-    """How many Gaussians each beam keeps between blocks; None is the exact, growing mixture."""
-
-    components: int | None = 2
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.components is not None:
-            require_count("components", self.components, 1, 1000)

@@ -4,23 +4,13 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any, NamedTuple
 
-from unfolded_bdd.errors import require_choice
+from torch import nn
+
+from unfolded_bdd.errors import require, require_choice
 from unfolded_bdd.frontend.tracker import Tracker
-from unfolded_bdd.inference.bdd.mixture import SparseParameters
-from unfolded_bdd.trackers import (
-    adaptive,
-    amp_si,
-    bdd_vamp,
-    bdd_vamp_em,
-    em_vamp,
-    genie_kalman,
-    kf_ml,
-    sbl,
-    vamp,
-)
-from unfolded_bdd.trackers.birth_death import BddMemory
+from unfolded_bdd.trackers import adaptive, amp_si, genie_kalman, kf_ml, sbl, vamp
 from unfolded_bdd.trackers.known import KnownParameters
-from unfolded_bdd.trackers.options import ForgettingOptions, IterationOptions, StoppingOptions
+from unfolded_bdd.trackers.options import ForgettingOptions, StoppingOptions
 from unfolded_bdd.trackers.wideband.options import WidebandOptions
 from unfolded_bdd.trackers.wideband.tracker import Wideband, WidebandMemory
 
@@ -35,15 +25,15 @@ class Registration(NamedTuple):
 
 
 METHODS = {
-    "bdd_vamp_em": Registration(bdd_vamp_em.BddVampEm, bdd_vamp_em.BddVampEmOptions, BddMemory),
-    "bdd_vamp": Registration(bdd_vamp.BddVamp, bdd_vamp.BddVampOptions, BddMemory),
-    "unfolded": Registration(bdd_vamp_em.BddVampEm, bdd_vamp_em.UnfoldedOptions, BddMemory, True),
+    "bdd_vamp_em": Registration(vamp.BddVampEm, vamp.BddVampEmOptions, vamp.PartStates),
+    "bdd_vamp": Registration(vamp.BddVamp, vamp.BddVampOptions, vamp.PartStates),
+    "unfolded": Registration(vamp.Unfolded, vamp.UnfoldedOptions, vamp.PartStates, True),
     "adaptive": Registration(
         adaptive.Adaptive, adaptive.AdaptiveOptions, adaptive.AdaptiveMemory, True
     ),
     "wideband": Registration(Wideband, WidebandOptions, WidebandMemory, True),
-    "em_vamp": Registration(em_vamp.EmVamp, IterationOptions, None),
-    "vamp": Registration(vamp.Vamp, vamp.VampOptions, SparseParameters),
+    "em_vamp": Registration(vamp.EmVamp, vamp.IterationOptions, vamp.PartStates),
+    "vamp": Registration(vamp.Vamp, vamp.VampOptions, vamp.PartStates),
     "amp_si": Registration(amp_si.AmpSi, amp_si.AmpOptions, amp_si.AmpMemory),
     "sbl": Registration(sbl.Sbl, StoppingOptions, None),
     "kf_ml": Registration(kf_ml.KalmanMl, ForgettingOptions, kf_ml.KalmanMemory),
@@ -60,10 +50,18 @@ def option_names(method: str) -> list[str]:
 
 
 def build_tracker(method: str, options: Mapping[str, Any]) -> Tracker:
-    """A new, untrained tracker."""
-    known = option_names(method)
-    for name in options:
+    """A new, untrained tracker. An option whose value is a module replaces that part."""
+    known, own = option_names(method), METHODS[method]
+    parts = {name: value for name, value in options.items() if isinstance(value, nn.Module)}
+    plain = {name: value for name, value in options.items() if name not in parts}
+    for name in plain:
+        hint = "an nn.Module; in a config, give its class as _target_"
+        require(name in known or name not in own.tracker.replaceable, f"{name} must be {hint}")
         require_choice(f"an option of {method}", name, known)
-    tracker = METHODS[method].tracker(METHODS[method].options(**options))
+    for name in parts:
+        require(name in own.tracker.replaceable, f"{method} has no part {name} to replace")
+    tracker = own.tracker(own.options(**plain))
+    for name, part in parts.items():
+        tracker.replace(name, part)
     tracker.method = method
     return tracker

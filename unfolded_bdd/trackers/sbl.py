@@ -4,20 +4,20 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.frontend.method import Update
-from unfolded_bdd.frontend.narrowband import BeamBlock, NarrowbandTracker
+from unfolded_bdd.frontend.narrowband import NarrowbandTracker
 from unfolded_bdd.frontend.tracker import NO_MEMORY
 from unfolded_bdd.inference import gaussian
-from unfolded_bdd.inference.bdd.lmmse import Spectrum
-from unfolded_bdd.inference.bdd.solver import settled
-from unfolded_bdd.numerics.planes import abs2, to_complex, to_planes, trial_sum
+from unfolded_bdd.numerics.powers import abs2, trial_sum
 from unfolded_bdd.numerics.trees import select
-from unfolded_bdd.trackers.em_vamp import EmVamp
-from unfolded_bdd.trackers.options import IterationOptions, StoppingOptions
+from unfolded_bdd.parts.loop import settled
+from unfolded_bdd.parts.records import Block
+from unfolded_bdd.trackers.options import StoppingOptions
+from unfolded_bdd.trackers.vamp import EmVamp, IterationOptions
 
 _ROWS_AT_ONCE = 32  # keeps the factors of a large batch in cache
 
 
-class Sbl(NarrowbandTracker[StoppingOptions, Spectrum, None]):
+class Sbl(NarrowbandTracker[StoppingOptions, None]):
     """Learns one prior variance per element by EM, until the estimate settles.
 
     A much smaller tolerance is worse: EM then starts to fit the noise.
@@ -30,19 +30,13 @@ class Sbl(NarrowbandTracker[StoppingOptions, Spectrum, None]):
         # With more variances than pilots, SBL's own noise estimate collapses to zero.
         self.noise_estimator = EmVamp(IterationOptions())
 
-    def prepare(self, spectrum: Spectrum) -> Spectrum:
-        return spectrum
-
-    def begin(self, block: BeamBlock[Spectrum]) -> None:
-        return None
-
-    def advance(self, block: BeamBlock[Spectrum], memory: None, prior: None) -> Update[None]:
-        received = to_complex(block.received)
+    def advance(self, block: Block, memory: None, prior: None) -> Update[None]:
+        received = block.received[:, 0]
         trials, rx, _ = received.shape
         problem = (
             received,
-            block.signal[..., 0].expand(-1, rx, block.tx),
-            block.pilots.matrix(),
+            block.signal[..., 0].expand(-1, rx, block.size[-1]),
+            block.pilots[:, 0],
             block.noise_var,
         )
         groups = torch.arange(trials).split(max(1, _ROWS_AT_ONCE // rx))
@@ -51,8 +45,10 @@ class Sbl(NarrowbandTracker[StoppingOptions, Spectrum, None]):
 
         evidence = None
         if block.estimate_noise:
-            evidence = self.noise_estimator.advance(block, None, None).evidence
-        return Update(to_planes(mean), variance, None, {}, iterations, evidence)
+            own = self.noise_estimator
+            start = own.begin(block)
+            evidence = own.advance(block, start, own.expect(block, start)[1]).evidence
+        return Update(mean[:, None], variance, None, {}, iterations, evidence)
 
     def _solve(
         self, received: Tensor, prior: Tensor, matrix: Tensor, noise_var: Tensor

@@ -11,7 +11,7 @@ from unfolded_bdd.frontend.pipeline import normalised
 from unfolded_bdd.frontend.start import ready_state
 from unfolded_bdd.inference.wideband.filter import limited
 from unfolded_bdd.inference.wideband.handover import acquire
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 from unfolded_bdd.trackers.wideband.link import measured
 from unfolded_bdd.trackers.wideband.tracker import Wideband
 from unfolded_bdd.training.loss import arranged
@@ -20,7 +20,7 @@ _CALIBRATION = 0.05
 _LEAST_ERROR = 1e-6  # of the mean power
 
 
-def acquisition_losses(tracker: Wideband, batch: Batch) -> Iterator[Tensor]:
+def acquisition_losses(tracker: Wideband, batch: Batch, *_: object) -> Iterator[Tensor]:
     """Yield each block's ln(TNRMSE), with a small term that keeps the error variance true."""
     hinted, inputs, channels = arranged(tracker, batch)
     assert tracker.acquisition is not None

@@ -9,7 +9,7 @@ from unfolded_bdd.data.sounding import Batch
 from unfolded_bdd.errors import require
 from unfolded_bdd.inference.forecast.forecaster import FEWEST_BLOCKS, FURTHEST
 from unfolded_bdd.inference.wideband.grid import delay_grid, on_tones
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 from unfolded_bdd.numerics.trees import map_tensors
 from unfolded_bdd.trackers.wideband.forecasts import fit_process, remembered_tones
 from unfolded_bdd.trackers.wideband.tracker import Wideband

@@ -1,19 +1,19 @@
-"""The training loss over a window of blocks, and the windows of truncated backpropagation."""
+"""The windows of truncated backpropagation, each with its loss."""
 
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded_bdd.data.sounding import Batch
+from unfolded_bdd.errors import require
 from unfolded_bdd.frontend.inputs import Inputs
 from unfolded_bdd.frontend.tracker import Tracker
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import energy_of
 from unfolded_bdd.numerics.trees import map_tensors
+from unfolded_bdd.parts import LogTnrmse, Outcome
 
-_EARLY_LAYERS = 0.1  # keeps every shorter stack usable
-_CALIBRATION = 0.02  # keeps the reported error variance honest
-_NOISE = 0.1  # the same for the noise variance, in batches where it is unknown
+_USUAL = LogTnrmse()
 
 
 def arranged(tracker: Tracker, batch: Batch) -> tuple[Tracker, Inputs, Tensor]:
@@ -38,41 +38,31 @@ def arranged(tracker: Tracker, batch: Batch) -> tuple[Tracker, Inputs, Tensor]:
 
 
 def window_losses(
-    tracker: Tracker, batch: Batch, window: int, known_noise: bool = True
+    tracker: Tracker, batch: Batch, window: int, known_noise: bool = True, loss: nn.Module = _USUAL
 ) -> Iterator[Tensor]:
-    """Yield one loss per `window` blocks. No graph outlives its window.
-
-    The main term is ln(TNRMSE) of each trial, so that a decibel counts the same at every SNR.
-    """
+    """Yield one `loss` per `window` blocks. No graph outlives its window."""
     state = None
-    tracker, inputs, channels = arranged(tracker, batch)
+    tracker, inputs, channels = arranged(tracker.without_forecaster(), batch)
     assert inputs.noise_std is not None
     log_noise = 2 * inputs.noise_std.flatten(1)[:, :1].log()
-    if not known_noise:
-        inputs = inputs._replace(noise_std=None)
+    inputs = inputs if known_noise else inputs._replace(noise_std=None)
     for blocks in torch.arange(batch.Y.shape[1]).split(window):
-        truth = channels[:, blocks].flatten(2)
-        unit = truth.abs().flatten(1).amax(1, keepdim=True)
-        seen = unit > 0  # a window of zeros has no normalised error
-        unit = torch.where(seen, unit, 1)
-        errors, ratios, variances, noises = [], [], [], []
-        for target, t in zip(truth.unbind(1), blocks.tolist(), strict=True):
-            estimate, state, _, earlier, _ = tracker.run_block(inputs.at(t), state, alone=True)
-            means = torch.stack([*earlier, estimate.channel]).flatten(2)
-            error = abs2((means - target) / unit).mean(-1, keepdim=True)
-            size = abs2(target / unit).mean(-1, keepdim=True)
-            errors.append(error[-1].detach())
-            ratios.append(((error + 1e-12) / (size + 1e-4)).sqrt() * (size > 0))
-            variances.append(estimate.error_variance.flatten(1).mean(1, keepdim=True) / unit**2)
-            if not known_noise:
-                noises.append((estimate.parameters["noise_var"][:, None] + 1e-60).log() - log_noise)
-
-        *early, last = (torch.stack(ratios).mean(0) + 1e-6).log()
-        reported, actual = (torch.stack(values).mean(0) + 1e-12 for values in (variances, errors))
-        loss = last + _CALIBRATION * (reported / actual).log().square()
-        if noises:
-            loss = loss + _NOISE * (torch.stack(noises).square() + 1).sqrt().mean(0).sub(1)
-        if early:
-            loss = loss + _EARLY_LAYERS * torch.stack(early).mean(0)
-        yield (loss * seen).mean()
+        truth, found = channels[:, blocks], []
+        for t in blocks.tolist():
+            estimate, state, _, early, _ = tracker.run_block(inputs.at(t), state, alone=True)
+            layers = torch.stack([*early, estimate.channel], 1)
+            found.append((layers, estimate.error_variance, estimate.parameters["noise_var"]))
+        means, variance, noise = (torch.stack(column, 1) for column in zip(*found, strict=True))
+        unit = (energy_of(truth.flatten(2)) / truth[0].numel()).sqrt().to(variance.dtype)
+        seen = unit.flatten() > 0  # a window of zeros has no normalised error
+        unit = unit.where(unit > 0, 1).view(-1, *[1] * (truth.dim() - 1))
+        noise_error = None if known_noise else (noise + 1e-60).log() - log_noise
+        value = loss(
+            Outcome(means.movedim(2, 0) / unit, variance / unit**2, truth / unit, noise_error)
+        )
+        valid = isinstance(value, Tensor) and value.is_floating_point()
+        require(
+            valid and value.shape in ((), seen.shape), "a loss must give one real number per trial"
+        )
+        yield (value * seen).mean()
         state = map_tensors(Tensor.detach, state)

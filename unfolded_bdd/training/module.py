@@ -1,7 +1,8 @@
 """The LightningModule: trains a tracker, and scores it beside the analytic benchmark."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -10,14 +11,21 @@ from lightning.pytorch import LightningModule
 
 from unfolded_bdd.data.settings import generator
 from unfolded_bdd.data.sounding import Batch
-from unfolded_bdd.errors import require_count, require_number
+from unfolded_bdd.errors import require, require_count, require_number
 from unfolded_bdd.evaluation.scoring import Row, runner_for, score, summarise
+from unfolded_bdd.evaluation.targets import built
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.checkpoints import describe
-from unfolded_bdd.trackers.wideband.tracker import Wideband
 from unfolded_bdd.training.acquisition_loss import acquisition_losses
 from unfolded_bdd.training.forecast_loss import NEAR, forecast_losses
 from unfolded_bdd.training.loss import window_losses
+
+STAGE_LOSSES: dict[str, Callable[..., Iterator[torch.Tensor]]] = {
+    "forecast": forecast_losses,
+    "acquisition": acquisition_losses,
+}
+_SCHEDULE = "learning_rate", "decay", "window", "clip"  # the other settings are the optimiser's
+_ADAM = {"_target_": "torch.optim.Adam", "betas": (0.9, 0.99)}
 
 
 class TrackerModule(LightningModule):
@@ -38,6 +46,10 @@ class TrackerModule(LightningModule):
         require_number("unknown_noise", config["unknown_noise"], 0, 1)
         for name in ("learning_rate", "clip"):
             require_number(f"optimiser.{name}", self.settings[name], 0, above=True)
+        self.stage, loss = next(filter(config.get, STAGE_LOSSES), ""), config["loss"]
+        require(not (self.stage and loss), f"{self.stage}=true has a loss of its own")
+        self.loss = built({"_target_": "unfolded_bdd.parts.LogTnrmse"} | loss)
+        self.configure_optimizers()  # bad settings fail before anything is written
         self.ahead = NEAR if config["forecast"] else 0
         self._run_benchmark = runner_for(benchmark, ahead=self.ahead)
         same = benchmark.method == tracker.method
@@ -47,29 +59,32 @@ class TrackerModule(LightningModule):
         self._rows: list[Row] = []
         self.summaries: dict[str, list[Row]] = {}
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> Any:
         weights = [weight for weight in self.parameters() if weight.requires_grad]
-        return torch.optim.Adam(weights, self.settings["learning_rate"], betas=(0.9, 0.99))
+        own = {name: value for name, value in self.settings.items() if name not in _SCHEDULE}
+        own |= {"lr": self.settings["learning_rate"]}
+        require("lr" not in self.settings, "give optimiser.lr as optimiser.learning_rate")
+        require(weights, "the tracker has no weights to train")
+        return built(own if "_target_" in own else _ADAM | own, weights)
 
     def training_step(self, batches: list[Batch], batch_index: int) -> None:
         optimiser: Any = self.optimizers()
         # The rate depends on the epoch alone, so raising max_epochs continues the same run.
         progress = self.current_epoch + batch_index / self.trainer.num_training_batches
         rate = self.settings["learning_rate"] * self.settings["decay"] ** progress
-        optimiser.param_groups[0]["lr"] = rate * min(1, (self.global_step + 10) / 50)
-        losses = []
+        optimiser.param_groups[0]["lr"] = rate = rate * min(1, (self.global_step + 10) / 50)
+        steps = []
         for loss in _in_turn([self._losses(batch) for batch in batches]):
             optimiser.zero_grad()
             self.manual_backward(loss)
-            if not torch.nn.utils.clip_grad_norm_(
-                self.parameters(), self.settings["clip"]
-            ).isfinite():
+            norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.settings["clip"])
+            if not norm.isfinite():
                 optimiser.zero_grad()  # skips this window, on every rank alike
             optimiser.step()
-            losses.append(loss.detach())
-        self.log(
-            "train/loss", torch.stack(losses).mean(), prog_bar=True, batch_size=1, sync_dist=True
-        )
+            steps.append(torch.stack([loss.detach(), norm]))
+        loss, norm = torch.stack(steps).mean(0)
+        self.log("train/loss", loss, prog_bar=True, batch_size=1, sync_dist=True)
+        self.log_dict({"train/gradient_norm": norm, "train/learning_rate": rate}, batch_size=1)
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         self._score("validation", batch)
@@ -90,13 +105,8 @@ class TrackerModule(LightningModule):
     def _losses(self, batch: Batch) -> Iterator[torch.Tensor]:
         draw = generator(self.config["seed"], self.current_epoch, int(batch.trial[0]), "told")
         known_noise = draw.random() >= self.config["unknown_noise"]
-        if self.config.get("acquisition"):
-            assert isinstance(self.tracker, Wideband)
-            return acquisition_losses(self.tracker, batch)
-        if self.ahead:
-            assert isinstance(self.tracker, Wideband)
-            return forecast_losses(self.tracker, batch, self.settings["window"], known_noise)
-        return window_losses(self.tracker, batch, self.settings["window"], known_noise)
+        losses = STAGE_LOSSES.get(self.stage) or partial(window_losses, loss=self.loss)
+        return losses(self.tracker, batch, self.settings["window"], known_noise)
 
     def _score(self, split: str, batch: Batch) -> None:
         key = split, int(batch.trial[0])

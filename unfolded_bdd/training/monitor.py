@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import Tensor
 
 from unfolded_bdd.data.sounding import Batch
 from unfolded_bdd.evaluation import metrics
@@ -14,9 +13,7 @@ from unfolded_bdd.evaluation.scoring import runner_for
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.inference.bdd.mixture import BddParameters
 from unfolded_bdd.numerics.trees import map_tensors
-from unfolded_bdd.trackers.adaptive import Adaptive
-from unfolded_bdd.trackers.bdd_vamp_em import BddVampEm
-from unfolded_bdd.trackers.wideband.tracker import Wideband
+from unfolded_bdd.parts.loop import logged_by
 from unfolded_bdd.training.loss import arranged
 
 _TRIALS = 8
@@ -55,7 +52,10 @@ class Monitor(Callback):
         scalars = {f"learned/{name}": value for name, value in learned_scalars(tracker).items()}
         for layer, error in enumerate(_layer_errors(tracker, batch), 1):
             scalars[f"layer_error_db/{layer}"] = error
-        late, modelled = batch.Y.shape[1] // 2, "alpha" in estimate.parameters
+        late, modelled = (
+            batch.Y.shape[1] // 2,
+            estimate.parameters.keys() >= {*BddParameters._fields},
+        )
         truths = zip(BddParameters._fields, batch.truth.unbind(-1), strict=True)
         for name, truth in truths if modelled else ():
             scalars[f"bdd/{name}/estimate"] = float(estimate.parameters[name][:, late:].mean())
@@ -80,33 +80,19 @@ class Monitor(Callback):
         writer.add_figure("beams", beams_figure(true, tracked), step)
 
 
+@torch.no_grad()
 def learned_scalars(tracker: Tracker) -> dict[str, float]:
-    """The trained scalars by name, as they act."""
-    values: dict[str, Tensor] = {}
-    like = torch.zeros(())
-    if isinstance(tracker, BddVampEm):
-        for index, layer in enumerate(tracker.layers, 1):
-            scalars = layer.scalars(like)._asdict()  # type: ignore[operator]
-            values |= {f"{name}/{index}": value for name, value in scalars.items()}
-        values |= zip(("forgetting", "warm_up"), tracker.forgetting(like), strict=True)
-    if isinstance(tracker, Adaptive):
-        rates = [f"forgetting/{name}" for name in ("gram", "power", "innovation", "surprise")]
-        values |= zip(rates, tracker.beams.logit_rates.sigmoid(), strict=True)
-        values |= zip(("ridge", "sharing"), tracker.beams.log_ridge.exp(), strict=True)
-    if isinstance(tracker, Wideband):
-        rates = [f"forgetting/{name}" for name in ("recent", "power", "innovation", "copies")]
-        values |= zip(rates, tracker.filter.logit_rates.sigmoid(), strict=True)
-        values |= {f"weight/{age}": w for age, w in enumerate(tracker.filter.log_weights.exp())}
-    return {name: value.item() for name, value in values.items()}
+    """What the tracker's parts have `logged`."""
+    return {name: float(x) for part in tracker.children() for name, x in logged_by(part).items()}
 
 
 def _layer_errors(tracker: Tracker, batch: Batch) -> list[float]:
-    tracker, inputs, channels = arranged(tracker, batch)
+    tracker, inputs, channels = arranged(tracker.without_forecaster(), batch)
     state, blocks = None, []
-    tracker.train()  # only then does it hand out each layer's estimate
+    tracker.training = True  # it then hands out each layer's estimate; its parts stay as they are
     for t in range(batch.Y.shape[1]):
         estimate, state, _, early, _ = tracker.run_block(inputs.at(t), state, alone=True)
         blocks.append(torch.stack([*early, estimate.channel]))
-    tracker.eval()
+    tracker.training = False
     layers = torch.stack(blocks, 2)
     return [metrics.mean_db(metrics.tnrmse(layer, channels).numpy())[0] for layer in layers]

@@ -9,6 +9,7 @@ from unfolded_bdd.data.settings import SPLITS, settings_for
 from unfolded_bdd.errors import require
 from unfolded_bdd.evaluation.metrics import mean_db
 from unfolded_bdd.evaluation.scoring import runner_for, score
+from unfolded_bdd.evaluation.targets import built
 from unfolded_bdd.io.checkpoints import read_checkpoint
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.training.forecast_loss import NEAR
@@ -18,6 +19,7 @@ _DEFINING = (
     "model",
     "data",
     "optimiser",
+    "loss",
     "trials",
     "batch_size",
     "interleave",
@@ -61,8 +63,9 @@ def best_so_far(
     errors: dict[Path | None, float] = {None: math.inf}
     for file in dict.fromkeys(file.resolve() for file in files if file.is_file()):
         if not _differences(checkpoint := read_checkpoint(file), recipe):
+            parts = {k: built(x) for k, x in recipe["model"].items() if isinstance(x, dict)}
             ahead = NEAR if recipe["forecast"] else 0
-            run = runner_for(load_tracker(checkpoint["method"], file), ahead=ahead)
+            run = runner_for(load_tracker(checkpoint["method"], file, **parts), ahead=ahead)
             rows = [
                 row
                 for index in range(len(validation))
@@ -84,4 +87,4 @@ def _meaning(config: dict[str, Any], key: str) -> Any:
     if key == "data":
         return [settings_for(config[key], split) for split in SPLITS]
     defaults = {"interleave": 1, "unknown_noise": 0, "forecast": False, "acquisition": False}
-    return (defaults | config).get(key)
+    return ({"loss": {}} | defaults | config).get(key)

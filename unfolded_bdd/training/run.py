@@ -4,22 +4,29 @@ import math
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from unfolded_bdd.errors import require, require_choice, require_count
 from unfolded_bdd.evaluation.engine import make_trainer
+from unfolded_bdd.evaluation.plan import with_adc
 from unfolded_bdd.evaluation.scoring import format_table
+from unfolded_bdd.evaluation.targets import with_parts
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.archives import write_archive
-from unfolded_bdd.io.checkpoints import describe, read_checkpoint
+from unfolded_bdd.io.checkpoints import (
+    describe,
+    read_checkpoint,
+    restore_tracker,
+    shipped_checkpoint,
+)
 from unfolded_bdd.io.files import write_json
 from unfolded_bdd.io.results import RESULT_VERSION
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.trackers.registry import METHODS, build_tracker
-from unfolded_bdd.trackers.wideband.tracker import Wideband
 from unfolded_bdd.training.data import ChannelData
-from unfolded_bdd.training.module import TrackerModule
+from unfolded_bdd.training.module import STAGE_LOSSES, TrackerModule
 from unfolded_bdd.training.monitor import Monitor, learned_scalars
 from unfolded_bdd.training.resuming import best_so_far, resume_from
 from unfolded_bdd.training.saving import SafeCheckpoints, Saver
@@ -33,11 +40,6 @@ _REFUSED = {
     "overfit_batches": ((0,), "every epoch draws new trials; lower trials.train instead"),
     "barebones": ((False,), "a run always writes checkpoints"),
 }
-# The config keys that select a part of `wideband`: its module, and the option that sizes it.
-_PARTS = {
-    "forecast": ("forecaster", "history"),
-    "acquisition": ("acquisition", "acquisition_layers"),
-}
 
 
 def train(config: dict[str, Any]) -> dict[str, Any]:
@@ -47,8 +49,10 @@ def train(config: dict[str, Any]) -> dict[str, Any]:
     recipe = {key: value for key, value in config.items() if key not in ("output_dir", "resume")}
     recipe["data"] = {key: value for key, value in config["data"].items() if key != "cache_dir"}
     require_count("trainer.max_epochs", config["trainer"]["max_epochs"])
-    tracker = _new_tracker(config["model"], _trained_part(config))
-    module = TrackerModule(tracker, load_tracker(config["benchmark"]), recipe)
+    require_count("seed", config["seed"], 0)
+    tracker = _new_tracker(config)
+    benchmark = with_adc({"method": config["benchmark"]}, config["data"])
+    module = TrackerModule(tracker, load_tracker(**benchmark), recipe)
     data = ChannelData(
         config["data"], config["seed"], config["trials"], config["batch_size"], config["interleave"]
     )
@@ -103,37 +107,30 @@ def _make_trainer(settings: dict[str, Any], output: Path, saver: Saver) -> Train
     )
 
 
-def _trained_part(config: dict[str, Any]) -> str:
-    """`wideband` trains one of its parts at a time. Other trackers are all "filter"."""
-    chosen = []
-    for key, (part, option) in _PARTS.items():
-        require_choice(key, config.get(key, False), (True, False))
-        if config.get(key):
-            valid = config["model"]["method"] == "wideband" and config["model"].get(option)
-            require(valid, f"{key}=true trains wideband's {part}: use experiment={key}")
-            chosen.append(part)
-    require(len(chosen) < 2, f"only one of {' and '.join(_PARTS)} can be true")
-    return chosen[0] if chosen else "filter"
-
-
-def _new_tracker(model: dict[str, Any], part: str) -> Tracker:
-    """With all but that `part` frozen."""
-    options = dict(model)
+def _new_tracker(config: dict[str, Any]) -> Tracker:
+    """With all frozen that the config does not train."""
+    torch.manual_seed(config["seed"])  # for the weights of a user's parts
+    options = with_parts(with_adc(config["model"], config["data"]))
     method, start = options.pop("method"), options.pop("checkpoint")
     require_choice("model.method", method, [name for name in METHODS if METHODS[name].trainable])
-    weights = {}
-    if start is not None or part != "filter":
-        # The start may lack the part; if it has it, that is kept, unless it is the shipped one.
-        names = [option for _, option in _PARTS.values()]
-        sizes = {name: options.pop(name) for name in names if name in options}
-        without: dict[str, Any] = {} if start else dict.fromkeys(sizes, 0)
-        source = load_tracker(method, start, **options, **without)
-        if isinstance(source, Wideband):
-            options |= {name: getattr(source.options, name) for name in names} | sizes
+    stages, weights = METHODS[method].tracker.stages, {}
+    for key in STAGE_LOSSES:
+        require_choice(key, config[key], (True, False))
+        valid = not config[key] or any(x.key == key and options.get(x.option) for x in stages)
+        require(valid, f"{key}=true trains a stage of wideband: use experiment={key}")
+    chosen = [stage.module for stage in stages if config[stage.key]]
+    require(len(chosen) < 2, f"only one of {' and '.join(STAGE_LOSSES)} can be true")
+    if start is not None or chosen:
+        # The start may lack the stage; if it has it, that is kept, unless it is the shipped one.
+        sizes = {x.option: options.pop(x.option) for x in stages if x.option in options}
+        without = {} if start else dict.fromkeys(sizes, 0)
+        path = start or shipped_checkpoint(method)
+        source = restore_tracker(path, method, options | without, as_start=True)
+        options |= {x.option: getattr(source.options, x.option) for x in stages} | sizes
         weights = source.state_dict()
     tracker = build_tracker(method, options)
     tracker.load_state_dict(weights, strict=False)
-    if isinstance(tracker, Wideband):
-        for name, module in tracker.named_children():
-            module.requires_grad_(name == part)
+    for name, module in tracker.named_children():
+        if name not in chosen and (chosen or name in [stage.module for stage in stages]):
+            module.requires_grad_(False)
     return tracker

@@ -5,6 +5,7 @@ from typing import Any
 
 from unfolded_bdd.errors import require_choice
 from unfolded_bdd.evaluation.baselines.base import Baseline
+from unfolded_bdd.evaluation.baselines.bussgang import Bussgang
 from unfolded_bdd.evaluation.baselines.hold import Hold
 from unfolded_bdd.evaluation.baselines.least_squares import LeastSquares
 from unfolded_bdd.evaluation.baselines.sionna_lmmse import SionnaLmmse
@@ -12,6 +13,7 @@ from unfolded_bdd.evaluation.baselines.sounding import DelayWindow, Despreading
 from unfolded_bdd.evaluation.baselines.wiener import Wiener
 
 BASELINES: dict[str, type[Baseline]] = {
+    "bussgang": Bussgang,
     "delay_window": DelayWindow,
     "despreading": Despreading,
     "hold": Hold,

@@ -20,7 +20,7 @@ from unfolded_bdd.evaluation.baselines.least_squares import interpolate
 from unfolded_bdd.frontend.options import interval
 from unfolded_bdd.inference.wideband.band import Band, band_of
 from unfolded_bdd.inference.wideband.resolution import resolution_of
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from unfolded_bdd.errors import require
 from unfolded_bdd.evaluation.baselines import clustered
 from unfolded_bdd.evaluation.baselines.base import Baseline, Trial
 from unfolded_bdd.inference.gaussian import factorise
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 WINDOW = 5  # blocks: the current one and those before it, without subcarriers
 _DRAWS = 150  # of the fading, for the covariance: a cluster has at most 80 independent gains

@@ -21,7 +21,7 @@ from unfolded_bdd.evaluation.scoring import Row
 from unfolded_bdd.evaluation.style import line_style, new_figure
 from unfolded_bdd.io.checkpoints import read_checkpoint
 from unfolded_bdd.loading import load_tracker
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 MODELS = ("A", "B", "C", "D", "E")
 GROUPS = {"A, C, D": "ACD", "B, E": "BE"}  # the authors': what their networks saw, and the rest
@@ -183,7 +183,9 @@ def _figure(entries: list[Row]) -> Figure:
     panel = figure.subplots()
     for position, entry in enumerate(entries):
         widths = list(entry.get("ci95", {}).values())
-        style = line_style(entry["method"], position, label=_label(entry), linestyle="")
+        style = line_style(
+            entry["method"], [own["method"] for own in entries], label=_label(entry), linestyle=""
+        )
         style["alpha"] = 1 if entry["doppler"] == "station" else 0.35
         style["markerfacecolor"] = style["color"] if widths else "white"
         places = np.arange(len(models)) + 0.1 * (position - len(entries) / 2)

@@ -20,7 +20,7 @@ from unfolded_bdd.evaluation.scenarios.base import Outcome, Point, Scenario, req
 from unfolded_bdd.evaluation.scoring import Row
 from unfolded_bdd.evaluation.style import LABELS, line_style, new_figure
 from unfolded_bdd.frontend.options import array_shape
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 TARGET = 0.1  # the block error rate at which SNRs are compared
 _SPACING_HZ, _SYMBOLS, _SLOT_SECONDS = 30e3, 14, 0.5e-3
@@ -91,12 +91,14 @@ class PuschLink(Scenario):
             [],
         )
         panel, least = figure.subplots(), 0.5 / (self.drops * self.slots)
-        for position, (method, own) in enumerate(table.groupby("method", sort=False)):
+        for method, own in table.groupby("method", sort=False):
             curve = list(zip(own.snr_db, np.log(own.bler.clip(least)), strict=True))
             crossing = first_crossing(curve, np.log(TARGET)) if own.bler.iloc[0] > TARGET else None
             needed.append({"method": method, "bler": TARGET, "snr_db_needed": crossing})
             seen = own[own.errors > 0]
-            panel.errorbar(seen.snr_db, seen.bler, seen.ci95, **line_style(str(method), position))
+            panel.errorbar(
+                seen.snr_db, seen.bler, seen.ci95, **line_style(str(method), table.method)
+            )
         panel.axhline(TARGET, color="0.5", linewidth=0.8)
         title = f"PUSCH at MCS {self.mcs}, {self.layers} x {np.prod(self.rx_array)} antennas, "
         title += f"CDL-{self.model}, {self.speed_kmh:g} km/h"

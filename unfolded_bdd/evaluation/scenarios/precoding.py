@@ -15,7 +15,7 @@ from unfolded_bdd.evaluation.scenarios.base import Outcome, Point, Scenario, req
 from unfolded_bdd.evaluation.scoring import Row
 from unfolded_bdd.evaluation.style import LABELS, line_style, new_figure
 from unfolded_bdd.loading import load_tracker
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 _PANEL = [2, 8, 4]
 _NAMES = {"hold": "stale estimate", "wideband": "forecast", "true_channel": "true channel"}
@@ -88,8 +88,8 @@ class Precoding(Scenario):
         ]
         table, figure = pd.DataFrame(entries), new_figure()
         panel = figure.subplots()
-        for position, (method, own) in enumerate(table.groupby("method", sort=False)):
-            style = line_style(str(method), position, label=_NAMES[method])
+        for method, own in table.groupby("method", sort=False):
+            style = line_style(str(method), table.method, label=_NAMES[method])
             panel.errorbar(own.speed_kmh, own.bits, own.ci95, **style)
         title = f"Zero-forcing to {self.users} users, {self.ahead} blocks after the last sounding"
         panel.set(xlabel=LABELS["speed_kmh"], ylabel="Sum spectral efficiency (bit/s/Hz)")

@@ -14,7 +14,7 @@ from unfolded_bdd.evaluation.metrics import mean_interval, paired_db
 from unfolded_bdd.evaluation.scenarios.base import Outcome, Point, Scenario, require_numbers
 from unfolded_bdd.evaluation.scoring import Row
 from unfolded_bdd.evaluation.style import line_style, new_figure
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 EBNO_DB = tuple(-10 + 2.5 * step for step in range(11))
 METHODS = ("least_squares", "wideband_no_hint", "wideband")
@@ -142,8 +142,8 @@ def _figure(table: pd.DataFrame, measures: list[str]) -> Figure:
     figure = new_figure(4 + 3.5 * len(measures), 5)
     panels = figure.subplots(1, len(measures), squeeze=False)[0]
     for panel, measure in zip(panels, measures, strict=True):
-        for position, (label, own) in enumerate(table.groupby("label", sort=False)):
-            style = line_style(own.method.iloc[0], position + 1, label=label, markersize=4)
+        for label, own in table.groupby("label", sort=False):
+            style = line_style(own.method.iloc[0], table.method, label=label, markersize=4)
             if own.source.iloc[0] == "published":
                 style |= {"markerfacecolor": "white", "linestyle": ":", "markersize": 7}
             panel.errorbar(own.ebno_db, own[measure], own[f"{measure}_ci95"], **style)

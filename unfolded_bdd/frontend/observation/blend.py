@@ -14,7 +14,7 @@ from unfolded_bdd.frontend.observation.shared import ALIKE, DIFFUSE, FAR, SETTLE
 from unfolded_bdd.inference.bdd.lmmse import TINY
 from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.branches import Work, needs, surely
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 # A cycle is tested on its oldest directions. These are the mean errors over all directions, over
 # that on the oldest: of what motion adds, which grows with the square of the age, and in all.

@@ -21,7 +21,7 @@ from unfolded_bdd.frontend.observation.shared import DEVIATIONS, FAST_RATE, SLOW
 from unfolded_bdd.frontend.pilots import per_subcarrier
 from unfolded_bdd.inference.bdd.lmmse import TINY
 from unfolded_bdd.numerics.branches import in_graph
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 # Adjacent blocks or subcarriers in a snapshot. A wide band has room for more, which resolve more.
 _LAGS, _WIDE_LAGS = 8, 12

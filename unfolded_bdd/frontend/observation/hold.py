@@ -17,7 +17,7 @@ from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.observation.shared import FAST_RATE, SETTLED, SLOW_RATE
 from unfolded_bdd.inference.bdd.lmmse import TINY
 from unfolded_bdd.numerics.branches import Work, needs, surely
-from unfolded_bdd.numerics.planes import real_dot
+from unfolded_bdd.numerics.powers import real_dot
 from unfolded_bdd.numerics.running import newest_weight
 from unfolded_bdd.numerics.trees import update
 

@@ -16,7 +16,7 @@ from unfolded_bdd.frontend.observation.floor import QUIET, Lags
 from unfolded_bdd.frontend.observation.shared import ALIKE, DEVIATIONS, FAR
 from unfolded_bdd.inference.bdd.lmmse import TINY
 from unfolded_bdd.numerics.branches import Work, needs
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 
 class Spatial(NamedTuple):

@@ -19,7 +19,7 @@ from unfolded_bdd.frontend.observation.timing import DelaySearch, delay_search, 
 from unfolded_bdd.inference.bdd.lmmse import TINY
 from unfolded_bdd.inference.wideband.maps import phasor
 from unfolded_bdd.numerics.branches import Work, needs
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 from unfolded_bdd.numerics.running import newest_weight
 from unfolded_bdd.numerics.trees import update
 

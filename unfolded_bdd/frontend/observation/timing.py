@@ -18,7 +18,7 @@ from unfolded_bdd.frontend.inputs import Frequencies
 from unfolded_bdd.inference.bdd.lmmse import TINY
 from unfolded_bdd.inference.wideband.band import band_of
 from unfolded_bdd.inference.wideband.maps import phasor
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 _OVERSAMPLING, _STEPS = 4, 2  # of the search and of Gauss-Newton; they leave under -45 dB of error
 

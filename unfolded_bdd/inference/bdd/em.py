@@ -14,7 +14,7 @@ from unfolded_bdd.inference.bdd.mixture import (
 )
 from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.newton import Derivatives, minimise
-from unfolded_bdd.numerics.planes import energy, trial_mean
+from unfolded_bdd.numerics.powers import abs2, real_dot, trial_sum
 
 # A rate of 0 or 1, or an alpha of 1, would rule out the events that could move it again.
 RATE_BOUNDS = (1e-3, 1 - 1e-3)
@@ -26,8 +26,8 @@ def fit_sparse(posterior: Mixture) -> SparseParameters:
     """Closed-form M-step for the activity and power of a Bernoulli-Gaussian prior."""
     log_weight, mean, variance = (field[:, 1:] for field in posterior)
     weight = log_weight.exp()
-    activity = trial_mean(weight.sum(1))
-    power = trial_mean((weight * (energy(mean) + variance)).sum(1)) / activity
+    active, energy = trial_sum(weight), trial_sum(weight * (abs2(mean) + variance))
+    activity, power = active / weight.shape[2:].numel(), energy / active
     return SparseParameters(activity.clamp(*RATE_BOUNDS), power.clamp(*POWER_BOUNDS))
 
 
@@ -96,16 +96,16 @@ def _fit_drift(
     q is a weighted sum of ln(total) + |observation - alpha mean|^2 / total over the components,
     where total is the component's prior variance plus the observation's.
     """
-    noise = observation.variance.expand_as(responsibility[:, 0])
+    noise = observation.variance.expand_as(responsibility[:, :1])
     old_mean, old_variance = previous.mean[:, 1:], previous.variance[:, 1:].flatten(1)
     weight = responsibility[:, 1:-1].flatten(1)
-    drift_noise = noise[:, None].expand_as(previous.variance[:, 1:]).flatten(1)
-    old_energy = energy(old_mean).flatten(1)
+    drift_noise = noise.expand_as(previous.variance[:, 1:]).flatten(1)
+    old_energy = abs2(old_mean).flatten(1)
     # Expanding the squared error about alpha = 1 keeps it accurate for slow channels.
-    change = observation.mean[:, None] - old_mean
-    change_energy, overlap = energy(change).flatten(1), (change * old_mean).sum(-2).flatten(1)
+    change = observation.mean - old_mean
+    change_energy, overlap = abs2(change).flatten(1), real_dot(change, old_mean).flatten(1)
     born, birth_noise = responsibility[:, -1].flatten(1), noise.flatten(1)
-    birth_energy = energy(observation.mean).flatten(1)
+    birth_energy = abs2(observation.mean).flatten(1)
 
     def derivatives(point: Tensor) -> Derivatives:
         alpha, power = point.split(1, 1)

@@ -6,18 +6,8 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.inference import gaussian
-from unfolded_bdd.inference.evidence import NoiseEvidence
-from unfolded_bdd.inference.gaussian import Gaussian
-from unfolded_bdd.numerics.planes import (
-    abs2,
-    as_planes,
-    energy,
-    multiply,
-    real_operator,
-    to_complex,
-    to_planes,
-    trial_sum,
-)
+from unfolded_bdd.inference.gaussian import Gaussian, NoiseEvidence
+from unfolded_bdd.numerics.powers import abs2, trial_sum
 
 TINY = 1e-12  # relative to the channel's power, which the trackers normalise to about 1
 
@@ -37,18 +27,20 @@ class Spectrum(NamedTuple):
 class Measurement(NamedTuple):
     """One block in the singular basis: modes = x basis + white noise."""
 
-    modes: Tensor  # [trial, rx, 2, mode]
-    basis: Tensor  # [trial, 2 tx, 2 mode], as a real operator
-    eigenvalues: Tensor  # [trial, 1, 1, mode]
+    modes: Tensor  # [trial, 1, rx, mode]
+    basis: Tensor  # [trial or 1, 1, tx, mode]
+    adjoint: Tensor  # basis^H
+    eigenvalues: Tensor  # [trial or 1, 1, 1, mode]
     noise_var: Tensor  # [trial, 1, 1, 1]
+    received: Tensor  # [trial, 1, rx, pilot]
 
 
 class Message(NamedTuple):
-    """The Gaussian prior of an LMMSE step."""
+    """What a layer knows of the coefficients when it turns to the block: independent Gaussians."""
 
-    mean: Tensor  # [trial, rx, 2, tx]
-    variance: Tensor  # [trial, rx or 1, 1, tx or 1]
-    residual: Tensor  # [trial, rx, 2, mode]: the part of the modes that the mean does not explain
+    mean: Tensor  # complex [trial, 1, rx, tx]
+    variance: Tensor  # real; it broadcasts to the mean
+    residual: Tensor  # the part of the block that the mean does not explain
 
 
 def decompose(matrix: Tensor) -> Spectrum:
@@ -71,28 +63,25 @@ def decompose(matrix: Tensor) -> Spectrum:
 
 
 def measure(received: Tensor, spectrum: Spectrum, noise_var: Tensor) -> Measurement:
-    """Rotate `received` [trial, rx, 2, pilot] into the singular basis."""
-    rotation, basis = (real_operator(as_planes(x)) for x in spectrum[:2])
-    modes = multiply(received, rotation)
-    return Measurement(modes, basis, spectrum.eigenvalues[:, None, None], noise_var)
+    """Rotate `received` [trial, 1, rx, pilot] into the singular basis."""
+    rotation, basis, values = spectrum
+    adjoint = basis.mH.resolve_conj()
+    return Measurement(received @ rotation, basis, adjoint, values[:, None], noise_var, received)
 
 
-def message_from(belief: Gaussian, measurement: Measurement) -> Message:
-    """Attach the residual to a belief whose variance is pooled."""
-    return Message(*belief, measurement.modes - multiply(belief.mean, measurement.basis))
+def residual(mean: Tensor, measurement: Measurement) -> Tensor:
+    """What `mean` leaves of the modes."""
+    return measurement.modes - mean @ measurement.basis
 
 
 def pool(values: Tensor, scope: str) -> Tensor:
     """Average over what shares one variance: an "element" alone, a receive "beam", or all."""
-    return (
-        values
-        if scope == "element"
-        else values.mean(-1 if scope == "beam" else (1, -1), keepdim=True)
-    )
+    axes = (-1,) if scope == "beam" else (-2, -1)
+    return values if scope == "element" else values.mean(axes, keepdim=True)
 
 
-def extrinsic(prior: Message, measurement: Measurement, step: Tensor | float = 1.0) -> Gaussian:
-    """What the pilots add to `prior`. A `step` other than 1 scales the correction of the mean.
+def extrinsic(prior: Message, measurement: Measurement) -> Gaussian:
+    """What the pilots add to `prior`.
 
     This is the LMMSE posterior, with its variance averaged over a receive beam, divided by the
     prior. With v the prior variance, s the eigenvalues and d = 1 / (v s + noise_var):
@@ -104,39 +93,41 @@ def extrinsic(prior: Message, measurement: Measurement, step: Tensor | float = 1
     """
     if prior.variance.shape[-1] > 1:
         fit, information, fitted = _per_element(prior, measurement)
-        correction = to_planes(fit.score) * (step / information)
-        return Gaussian(prior.mean + correction, (1 - fitted) / information)
+        return Gaussian(prior.mean + fit.score[:, None] / information, (1 - fitted) / information)
     tx, modes = prior.mean.shape[-1], prior.residual.shape[-1]
     precision = _mode_precision(prior, measurement)
-    gain = (measurement.eigenvalues * precision).sum(-1, keepdim=True) / tx + TINY
-    unmeasured = (tx - modes + (measurement.noise_var * precision).sum(-1, keepdim=True)) / tx
-    correction = multiply(prior.residual * (precision * (step / gain)), measurement.basis.mT)
-    return Gaussian(prior.mean + correction, unmeasured / gain)
+    gain = (measurement.eigenvalues * precision).sum(-1, keepdim=True) + tx * TINY  # tx c
+    unmeasured = (measurement.noise_var * precision).sum(-1, keepdim=True) + (tx - modes)
+    correction = (prior.residual * (precision / gain)) @ measurement.adjoint
+    return Gaussian(prior.mean.add(correction, alpha=tx), unmeasured / gain)
 
 
-def noise_evidence(prior: Message, measurement: Measurement, received: Tensor) -> NoiseEvidence:
+def noise_evidence(prior: Message, measurement: Measurement) -> NoiseEvidence:
     """The LMMSE fit's residual energy, and the number of dimensions that it left to the noise."""
-    _, rx, _, pilots = received.shape
+    rx, pilots = measurement.received.shape[2:]
     if prior.variance.shape[-1] > 1:
         fit, _, fitted = _per_element(prior, measurement)
         left, freedom = gaussian.noise_evidence(fit.whitened, fitted, measurement.noise_var)
     else:
-        share = (measurement.noise_var * _mode_precision(prior, measurement)).expand(-1, rx, 1, -1)
-        left, freedom = trial_sum(energy(share * prior.residual)), trial_sum(share)
+        share = (measurement.noise_var * _mode_precision(prior, measurement)).expand(-1, 1, rx, -1)
+        left, freedom = trial_sum(abs2(share * prior.residual)), trial_sum(share)
     spare = pilots - prior.residual.shape[-1]
     if spare:
-        outside = trial_sum(received.square()) - trial_sum(measurement.modes.square())
+        outside = trial_sum(abs2(measurement.received)) - trial_sum(abs2(measurement.modes))
         left = left + outside.clamp_min(0)
     return NoiseEvidence(left, freedom + rx * spare)
 
 
 def _per_element(prior: Message, measurement: Measurement) -> tuple[gaussian.Fit, Tensor, Tensor]:
-    """The fit, and its `gaussian.leave_one_out` with a plane axis."""
-    tx, noise_var, variance = prior.mean.shape[-1], measurement.noise_var, prior.variance[:, :, 0]
-    matrix = to_complex(measurement.basis[:, :tx].unflatten(-1, (2, -1)))
-    fit = gaussian.fit(to_complex(prior.residual), variance, matrix, noise_var)
+    """The fit, and its `gaussian.leave_one_out`."""
+    matrix, noise_var, variance = (
+        measurement.basis[:, 0],
+        measurement.noise_var,
+        prior.variance[:, 0],
+    )
+    fit = gaussian.fit(prior.residual[:, 0], variance, matrix, noise_var)
     information, fitted = gaussian.leave_one_out(fit.factor, matrix, variance, noise_var[..., 0])
-    return fit, information[:, :, None], fitted[:, :, None]
+    return fit, information[:, None], fitted[:, None]
 
 
 def _mode_precision(prior: Message, measurement: Measurement) -> Tensor:

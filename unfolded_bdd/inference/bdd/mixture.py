@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.inference.gaussian import Gaussian
-from unfolded_bdd.numerics.planes import energy
+from unfolded_bdd.numerics.powers import abs2
 
 # Weights stop at exp(-40): far below rounding, yet their products never become denormal.
 LOG_WEIGHT_FLOOR = -40.0
@@ -25,9 +25,9 @@ LOG_WEIGHT_FLOOR = -40.0
 class Mixture(NamedTuple):
     """Component 0 is the spike at zero (mean and variance 0); the rest run oldest to newest."""
 
-    log_weight: Tensor  # [trial, component, rx, 1, tx]
-    mean: Tensor  # [trial, component, rx, 2, tx]
-    variance: Tensor  # [trial, component, rx, 1, tx]
+    log_weight: Tensor  # [trial, component, rx, tx]
+    mean: Tensor  # complex, of the same shape
+    variance: Tensor
 
 
 class BddParameters(NamedTuple):
@@ -37,6 +37,10 @@ class BddParameters(NamedTuple):
     death_rate: Tensor
     alpha: Tensor
     power: Tensor  # variance of an active beam, 1/eta
+
+    def reported(self, scale: Tensor) -> dict[str, Tensor]:
+        """By name, with the power at the physical `scale`."""
+        return self._replace(power=self.power * scale.square())._asdict()
 
 
 class SparseParameters(NamedTuple):
@@ -54,11 +58,10 @@ def safe_log(probability: Tensor) -> Tensor:
 def bernoulli_gaussian(parameters: SparseParameters, rx: int, tx: int, slabs: int = 1) -> Mixture:
     """The static prior, with its Gaussian split into `slabs` equal components."""
     activity, power = parameters
-    weight = torch.stack([1 - activity] + [activity / slabs] * slabs, 1)
-    variance = torch.stack([torch.zeros_like(power)] + [power] * slabs, 1)
-    mean = power.new_zeros(len(power), slabs + 1, rx, 2, tx)
-    shape = (-1, -1, rx, 1, tx)
-    return Mixture(safe_log(weight).expand(shape), mean, variance.expand(shape))
+    weight = torch.cat([1 - activity] + [activity / slabs] * slabs, 1)
+    variance = torch.cat([torch.zeros_like(power)] + [power] * slabs, 1)
+    mean = power.new_zeros(len(power), slabs + 1, rx, tx, dtype=power.dtype.to_complex())
+    return Mixture(safe_log(weight).expand(mean.shape), mean, variance.expand(mean.shape))
 
 
 def steady_state(parameters: BddParameters) -> SparseParameters:
@@ -69,23 +72,23 @@ def steady_state(parameters: BddParameters) -> SparseParameters:
 
 def drift_variance(variance: Tensor, alpha: Tensor, power: Tensor) -> Tensor:
     """Variance of a surviving beam one block later."""
-    return (1 - alpha.square()) * power + alpha.square() * variance
+    return power.lerp(variance, alpha.square())
 
 
 def zero_routes(previous: Mixture, parameters: BddParameters) -> tuple[Tensor, Tensor]:
-    """Prior probability that a beam stays at zero, and that it dies. Each is [trial, rx, 1, tx]."""
+    """Prior probability that a beam stays at zero, and that it dies. Each is [trial, 1, rx, tx]."""
     weight = previous.log_weight.exp()
-    stays = weight[:, 0] * (1 - parameters.birth_rate)
-    return stays, weight[:, 1:].sum(1) * parameters.death_rate
+    stays = weight[:, :1] * (1 - parameters.birth_rate)
+    return stays, weight[:, 1:].sum(1, keepdim=True) * parameters.death_rate
 
 
 def predict(previous: Mixture, parameters: BddParameters) -> Mixture:
     """The next block's prior: old components drift, and a last one is added for a birth."""
-    birth, death, alpha, power = (value[:, None] for value in parameters)
+    birth, death, alpha, power = parameters
     stays, dies = zero_routes(previous, parameters)
     spike_mean, spike_variance = previous.mean[:, :1], previous.variance[:, :1]
     log_weight = [
-        safe_log(stays + dies)[:, None],
+        safe_log(stays + dies),
         previous.log_weight[:, 1:] + safe_log(1 - death),
         previous.log_weight[:, :1] + safe_log(birth),
     ]
@@ -98,10 +101,10 @@ def predict(previous: Mixture, parameters: BddParameters) -> Mixture:
 
 def denoise(prior: Mixture, observation: Gaussian) -> tuple[Mixture, Gaussian]:
     """The exact posterior and its moments, given x + Gaussian noise of `observation.variance`."""
-    noise = observation.variance[:, None]
+    noise = observation.variance
     precision = (prior.variance + noise).reciprocal()
-    residual = observation.mean[:, None] - prior.mean
-    exponent = prior.log_weight - energy(residual) * precision
+    residual = observation.mean - prior.mean
+    exponent = prior.log_weight.addcmul(abs2(residual), precision, value=-1)
     exponent = exponent - exponent.detach().amax(1, keepdim=True)
     joint = exponent.clamp_min(LOG_WEIGHT_FLOOR).exp() * precision
     weight = joint / joint.sum(1, keepdim=True)
@@ -122,16 +125,16 @@ def merge(mixture: Mixture, cap: int | None) -> Mixture:
         return mixture
     end = components - cap + 1
     old = Mixture(*(field[:, 1:end] for field in mixture))
-    log_total = old.log_weight.logsumexp(1)
-    matched = moments(old._replace(log_weight=old.log_weight - log_total[:, None]))
+    log_total = old.log_weight.logsumexp(1, keepdim=True)
+    matched = moments(old._replace(log_weight=old.log_weight - log_total))
     return Mixture(
         *(
-            torch.cat([field[:, :1], merged[:, None], field[:, end:]], 1)
+            torch.cat([field[:, :1], merged, field[:, end:]], 1)
             for field, merged in zip(mixture, (log_total, *matched), strict=True)
         )
     )
 
 
 def _moments(weight: Tensor, means: Tensor, variances: Tensor) -> Gaussian:
-    mean = (weight * means).sum(1)
-    return Gaussian(mean, (weight * (variances + energy(means - mean[:, None]))).sum(1))
+    mean = (weight * means).sum(1, keepdim=True)
+    return Gaussian(mean, (weight * (variances + abs2(means - mean))).sum(1, keepdim=True))

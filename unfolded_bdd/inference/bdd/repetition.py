@@ -8,9 +8,9 @@ explanation of the measurements is believable only if it uses far fewer beams th
 import torch
 from torch import Tensor
 
-from unfolded_bdd.inference.bdd.lmmse import TINY, Measurement
+from unfolded_bdd.inference.bdd.lmmse import TINY, Spectrum
 from unfolded_bdd.numerics.branches import surely
-from unfolded_bdd.numerics.planes import abs2, energy, multiply
+from unfolded_bdd.numerics.powers import abs2
 
 # Beams per measured dimension up to which the unseen part is kept whole, and from which only
 # `_LEAST_TRUST` of it is.
@@ -32,15 +32,15 @@ def repeats(mark: Tensor, last: Tensor) -> Tensor:
     return (mark - last).abs() < _SAME * mark
 
 
-def temper(mean: Tensor, measurement: Measurement, repeated: Tensor) -> Tensor:
+def temper(mean: Tensor, spectrum: Spectrum, noise_var: Tensor, repeated: Tensor) -> Tensor:
     """Where `repeated`, shrink the unseen part of each receive beam that is not sparse enough."""
     if surely(~repeated):
         return mean
-    _, basis, values, noise_var = measurement
+    basis, values = spectrum.basis, spectrum.eigenvalues[:, None]
     measured = (values / (values + noise_var)).sum(-1, keepdim=True)
-    power = energy(mean.detach())
+    power = abs2(mean.detach())
     beams = power.sum(-1, keepdim=True).square() / (power.square().sum(-1, keepdim=True) + TINY**2)
     excess = (beams / (measured + TINY) - _BELIEVABLE) / (_UNBELIEVABLE - _BELIEVABLE)
     shrink = (1 - _LEAST_TRUST) * excess.clamp(0, 1) * repeated
-    seen = multiply(multiply(mean, basis) / (values + TINY), basis.mT)
+    seen = (mean @ basis / (values + TINY)) @ basis.mH
     return mean - shrink * (mean - seen)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 _LEAST_RIDGE = 1e-4  # of the largest regressor's power, which bounds the condition number
 _MOST_EXPLAINED = 0.999  # keeps the logarithm of what is unexplained finite

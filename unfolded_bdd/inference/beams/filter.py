@@ -14,8 +14,8 @@ from unfolded_bdd.inference import gaussian
 from unfolded_bdd.inference.beams import autoregression
 from unfolded_bdd.inference.beams.autoregression import History
 from unfolded_bdd.inference.beams.network import HIDDEN, BeamNetwork
-from unfolded_bdd.inference.evidence import NoiseEvidence
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.inference.gaussian import NoiseEvidence
+from unfolded_bdd.numerics.powers import abs2
 from unfolded_bdd.numerics.running import newest_weight
 
 # Training starts from these. The rates are those of the Gram matrix and of the `BeamAverages`.
@@ -110,6 +110,12 @@ class BeamFilter(nn.Module):
         # Forgetting rates of the Gram matrix and the averages, and the ridge and sharing weights.
         self.logit_rates = nn.Parameter(torch.tensor(_RATES).logit())
         self.log_ridge = nn.Parameter(torch.tensor([_RIDGE_WEIGHT, _SHARING]).log())
+
+    def logged(self) -> dict[str, Tensor]:
+        """The trained scalars, as they act."""
+        rates = (f"forgetting/{name}" for name in ("gram", "power", "innovation", "surprise"))
+        values = torch.cat([self.logit_rates.sigmoid(), self.log_ridge.exp()])
+        return dict(zip((*rates, "ridge", "sharing"), values, strict=True))
 
     def begin(self, power: Tensor, like: Tensor) -> BeamMemory:
         """Beams of equal `power` and no past, shaped as the complex `like` [trial, rx, beam]."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from unfolded_bdd.inference.bdd.mixture import BddParameters, steady_state
 from unfolded_bdd.inference.beams.filter import BeamMemory, Evidence
 from unfolded_bdd.numerics.networks import Perceptron
-from unfolded_bdd.numerics.planes import trial_mean
+from unfolded_bdd.numerics.powers import trial_mean
 
 _FEATURES, _WIDTH = 10, 16
 # These bring the usual range of a feature to about [-1, 1]; the checkpoint is trained for them.

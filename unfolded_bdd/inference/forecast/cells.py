@@ -18,7 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 SHARED, FREQUENCY, COLUMN = 1, 2, 3  # COLUMN is the first antenna axis
 _WIDEST = 48  # directions kept along one axis; each costs an eigendecomposition of the others

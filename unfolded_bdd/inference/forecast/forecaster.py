@@ -25,7 +25,7 @@ from unfolded_bdd.inference.forecast.network import WIDTH, Spectra, SpectrumNetw
 from unfolded_bdd.inference.forecast.past import Past
 from unfolded_bdd.inference.forecast.process import Times
 from unfolded_bdd.numerics.networks import Perceptron
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 FEWEST_BLOCKS = 3  # fewer say nothing about a spectrum
 FURTHEST = 20  # steps ahead that training shows

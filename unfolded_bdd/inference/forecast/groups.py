@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.inference.forecast.network import Series
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 _OWN = 80  # cells; twice as many gain under 1%
 _EMPTY = 0.01  # of the noise: a cell with less lies in a direction that the subspace has dropped

@@ -15,7 +15,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 BINS = 48
 _LOADING = 2e-5  # of a cell's power: keeps the covariance invertible in single precision

@@ -30,7 +30,7 @@ from unfolded_bdd.inference.wideband.maps import (
     scaled,
 )
 from unfolded_bdd.numerics.networks import Dense, Perceptron, RingConvolution
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 ANGLE = DOPPLER
 _STEPS, _LAST_STEPS = 4, 12  # of conjugate gradients; only the last layer's are differentiated

@@ -134,6 +134,12 @@ class WidebandFilter(nn.Module):
         self.logit_rates = nn.Parameter(torch.tensor(_RATES).logit())
         self.log_weights = nn.Parameter(-_AGEING * torch.arange(window).float())
 
+    def logged(self) -> dict[str, Tensor]:
+        """The trained scalars, as they act."""
+        rates = (f"forgetting/{name}" for name in ("recent", "power", "innovation", "copies"))
+        weights = {f"weight/{age}": weight for age, weight in enumerate(self.log_weights.exp())}
+        return dict(zip(rates, self.logit_rates.sigmoid(), strict=True)) | weights
+
     def begin(self, block: Window, sounding: Sounding, link: Link, shifts: int) -> Memory:
         """No paths and no past, with the first `block`'s conditions, beams and delay window."""
         grid, allowed, layout, level = link.grid, link.allowed, link.layout, link.level

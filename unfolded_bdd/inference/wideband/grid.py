@@ -16,7 +16,7 @@ from torch import Tensor
 from unfolded_bdd.inference.wideband.band import band_of
 from unfolded_bdd.inference.wideband.maps import DOPPLER, phasor, scaled
 from unfolded_bdd.numerics.branches import on_host
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 _OVERSAMPLING = 4 / 3  # delays per resolution cell; more gains nothing once the delays can move
 _FFT_FROM = 384 * 512  # subcarriers x delays: the matrix's size, from which a fixed grid takes over

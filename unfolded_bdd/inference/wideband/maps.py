@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.numerics.branches import in_graph
-from unfolded_bdd.numerics.planes import real_dot
+from unfolded_bdd.numerics.powers import real_dot
 
 DELAY, DOPPLER, COPY, BEAM = 1, 2, 3, 4
 _REACH = 4  # nepers, or 17 dB, by which a network may move a variance

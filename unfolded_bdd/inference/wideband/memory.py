@@ -15,7 +15,7 @@ from unfolded_bdd.inference.wideband.space import Basis, BeamChange, Layout, Mat
 from unfolded_bdd.inference.wideband.window import Window, empty_window
 from unfolded_bdd.numerics.branches import surely
 from unfolded_bdd.numerics.kronecker import times
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 from unfolded_bdd.numerics.trees import update
 
 # New beams cost most of a block's time, and they settle quickly. They are learned after these

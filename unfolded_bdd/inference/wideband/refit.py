@@ -19,7 +19,7 @@ from unfolded_bdd.inference.wideband.grid import DelayGrid, DelayTransform, on_t
 from unfolded_bdd.inference.wideband.layer_inputs import Observation
 from unfolded_bdd.inference.wideband.maps import scaled, to_rows
 from unfolded_bdd.inference.wideband.window import Likelihood
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 # The solve costs the cube of its unknowns, and the ends are a small part of a wider band.
 _MOST_DELAYS, _MOST_UNKNOWNS = 256, 1280  # of one user, and of all

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.numerics import kronecker
-from unfolded_bdd.numerics.planes import abs2
+from unfolded_bdd.numerics.powers import abs2
 
 _LONGEST_AXIS = 96  # a longer one is split into subarrays, since an eigenbasis costs its cube
 _TIE = 1e-4  # of the mean power: orders beams of equal power, which rounding would mix at will

@@ -16,7 +16,7 @@ from unfolded_bdd.inference.bdd.lmmse import Spectrum
 from unfolded_bdd.inference.wideband.maps import scaled, to_rows
 from unfolded_bdd.inference.wideband.space import Basis, Layout
 from unfolded_bdd.numerics.branches import Work, needs, surely
-from unfolded_bdd.numerics.planes import abs2, real_dot
+from unfolded_bdd.numerics.powers import abs2, real_dot
 
 
 class Window(NamedTuple):

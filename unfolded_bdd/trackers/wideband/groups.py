@@ -6,7 +6,7 @@ batch-mates. So trials whose pilots resolve different windows are tracked in dif
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,7 +30,17 @@ class Group(NamedTuple):
     kept: Tensor  # [row, subcarrier], all alike: 1 where any block has sounded
     filter: Memory
     past: Past | None = None
-    fitted: Fitted | None = None  # within a gap; never saved
+    fitted: Fitted | None = None  # within a gap
+
+    @staticmethod
+    def unsaved() -> tuple[str, ...]:
+        """See io/states.py."""
+        return ("fitted",)
+
+    @staticmethod
+    def rows(stored: dict[str, Any]) -> int:
+        """The same."""
+        return int(len(stored["trials"]) * stored["resolution"]["users"])
 
 
 # Begins the filter of these trials, for this resolution and these `kept` subcarriers.

@@ -14,9 +14,9 @@ from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.inputs import ONE_SUBCARRIER, Frequencies, Inputs
 from unfolded_bdd.frontend.method import Prediction, Update
 from unfolded_bdd.frontend.records import State
-from unfolded_bdd.frontend.tracker import Tracker
-from unfolded_bdd.inference.evidence import NoiseEvidence
+from unfolded_bdd.frontend.tracker import Stage, Tracker
 from unfolded_bdd.inference.forecast.forecaster import Forecaster
+from unfolded_bdd.inference.gaussian import NoiseEvidence
 from unfolded_bdd.inference.wideband.acquisition import Acquisition
 from unfolded_bdd.inference.wideband.band import band_of
 from unfolded_bdd.inference.wideband.conditions import Link, Sounding
@@ -50,7 +50,12 @@ class WidebandMemory(NamedTuple):
 
     frequencies: Tensor  # [trial, subcarrier], as in `DelayGrid`
     groups: tuple[Group, ...]
-    found: Found = ()  # by each trial's last observed block; never saved
+    found: Found = ()  # by each trial's last observed block
+
+    @staticmethod
+    def unsaved() -> tuple[str, ...]:
+        """See io/states.py."""
+        return ("found",)
 
 
 class Predicted(NamedTuple):
@@ -68,6 +73,10 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
 
     corrects_noise = holds = whitens = timed = compiles = True
     usual_work = Work.NONE
+    stages = (
+        Stage("forecast", "forecaster", "history"),
+        Stage("acquisition", "acquisition", "acquisition_layers"),
+    )
 
     def __init__(self, options: WidebandOptions) -> None:
         super().__init__(options)
@@ -201,7 +210,7 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         if self.forecaster is not None and self.options.history:
             elapsed, places = group.filter.conditions.gap + link.elapsed(), self.options.history
             past = forecasts.with_block(past, places, window, link, filtered, elapsed)
-            if not self.training and needs(Work.GAP, ~observed):  # in training the atoms cross it
+            if needs(Work.GAP, ~observed):
                 filtered, fitted = forecasts.with_forecast(
                     self.forecaster, past, group.fitted, ~observed, link, filtered
                 )
