@@ -1,15 +1,21 @@
 import json
+import math
 import re
+import sys
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from matplotlib.colors import to_rgb
 from scipy import stats
 from support import ROOT, execute, script
 
 from unfolded_bdd.evaluation import metrics, sweep
 from unfolded_bdd.evaluation.report import first_crossing
+from unfolded_bdd.evaluation.style import line_style
+from unfolded_bdd.trackers.registry import METHODS
 
 TINY = ("trials=2", "data.blocks=3", "data.rx=1", "data.tx=16", "data.pilots=10", "output_dir=out")
 SWEEP = ("experiment=paper_snr", "methods=[unfolded,bdd_vamp]", *TINY)
@@ -202,3 +208,68 @@ def test_the_wideband_experiment_ranks_its_baselines(command, tmp_path):
         error = rows.set_index("method").tnrmse
         assert error.wiener < error.sionna_own < error.least_squares
         assert error.wiener < error.wideband < min(error.adaptive, error.least_squares)
+
+
+@pytest.mark.parametrize(
+    "named", ["trackers.mine._target_=outer.Mine", "trackers.mine.denoiser._target_=outer.Part"]
+)
+def test_points_are_not_reused_after_an_edit_to_a_module_that_a_tracker_imports(
+    named, command, monkeypatch, tmp_path
+):
+    (tmp_path / "outer.py").write_text(
+        "from unfolded_bdd.parts import Belief, Denoiser\n"
+        "def gain():\n    import inner\n    return inner.GAIN\n"
+        "class Mine:\n    def __call__(self, Y, P, noise_var):\n        return gain() * Y @ P.mH\n"
+        "class Part(Denoiser):\n    def forward(self, look, prior):\n"
+        "        return Belief(gain() * look.mean, look.variance)\n"
+    )
+    method = ["trackers.mine.method=unfolded"] if "denoiser" in named else []
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    times = []
+    for gain in (0.0, 0.0, 0.1):
+        (tmp_path / "inner.py").write_text(f"GAIN = {gain}\n")
+        command("evaluate", "methods=[mine]", named, *method, *TINY)
+        del sys.modules["outer"]
+        sys.modules.pop("inner", None)
+        (result,) = summary(tmp_path / "out")["studies"]["comparison"]["results"]
+        assert (result["tnrmse_db"] == 0) == (gain == 0)
+        times.append(result["ms_per_block"])
+    assert times[0] == times[1] != times[2]
+
+
+LABELS = ["my tracker", "café", "ours-v1.5", "ours.v2", "lr=0.1 (a)", "null", "_x", r"$\bad$", "3"]
+TITLE = r"Gain, in dB: ${\alpha}$ [50%] $\nosuch$"
+
+
+@pytest.mark.parametrize("typed", [False, True])
+def test_labels_and_titles_stay_text(typed, command, tmp_path):
+    study = {"title": TITLE, "without": ["café"], "cases": {"5.9 GHz, $\\x$": {"snr_db": 5}}}
+    config = {"methods": LABELS, "reference": LABELS[0], "studies": {"my study": study}}
+    config["trackers"] = {label: {"method": "unfolded", "layers": 1} for label in LABELS}
+    (tmp_path / "own.yaml").write_text(json.dumps(config, ensure_ascii=False), "utf-8")
+    arguments = [f"methods=[{', '.join(LABELS)}]", "reference=my tracker"]
+    arguments += [f"trackers.{x}.{own}" for x in LABELS for own in ("method=unfolded", "layers=1")]
+    own = f"title={TITLE}", "without=[café]", "cases.5.9 GHz, $\\x$.snr_db=5"
+    arguments += [f"studies.my study.{item}" for item in own]
+    printed = command("evaluate", *(arguments if typed else ["config=own.yaml"]), *TINY)
+    report = summary(tmp_path / "out")
+    assert report["config"]["studies"] == config["studies"]
+    results = report["studies"]["my study"]["results"]
+    assert [own["method"] for own in results] == [x for x in LABELS if x != "café"]
+    assert "vs my tracker" in printed
+    assert (tmp_path / "out/my study.png").exists()
+
+
+def test_a_title_may_still_name_a_setting(command, tmp_path):
+    command("evaluate", "methods=[vamp]", "studies.own.title=At ${data.snr_db} dB, café", *TINY)
+    assert summary(tmp_path / "out")["config"]["studies"]["own"]["title"] == "At 15 dB, café"
+
+
+@pytest.mark.parametrize(
+    "methods", [[f"own {n}" for n in range(11)], [*METHODS], ["hold", "wiener", *METHODS, "mine"]]
+)
+def test_no_two_curves_look_alike(methods):
+    styles = [line_style(method, methods) for method in methods]
+    for first, second in combinations(styles, 2):
+        apart = math.dist(to_rgb(first["color"]), to_rgb(second["color"]))
+        assert apart > 0.25 or (apart > 0.1 and first["linestyle"] != second["linestyle"])

@@ -117,6 +117,18 @@ def test_the_forecaster_beats_holding_and_the_filters_own_forecast():
     assert ours < min(atoms - 2, -8)
 
 
+def test_training_mode_keeps_the_forecaster(rng):
+    band = np.arange(12)
+    Y, noise_var = noisy(rng, multipath(rng, band, (4,), (1,), 12), 20)
+    call = {"noise_var": noise_var, "subcarriers": band, "missing": np.arange(12)[None] > 9}
+    usual, without = (load_tracker("wideband", history=n)(Y, **call).channel for n in (24, 0))
+    tracker = load_tracker("wideband").train().requires_grad_()
+    found = tracker(torch.tensor(Y), **call).channel
+    assert relative(found.detach(), usual) < 1e-4 < 1e-2 < relative(without, usual)
+    found[:, -1].abs().sum().backward()
+    assert all(weight.grad.isfinite().all() for weight in tracker.forecaster.parameters())
+
+
 def test_a_trials_forecast_does_not_depend_on_the_others():
     """Their signal subspaces are wider, and the batch is padded to the widest."""
     rng, band, tracker = np.random.default_rng(3), np.arange(24), load_tracker("wideband")

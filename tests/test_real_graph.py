@@ -58,6 +58,7 @@ CASES = [
     (aten.imag.default, x),
     (aten.abs.default, x),
     (aten.angle.default, x),
+    (aten.sgn.default, x * (real > 0)),
     (aten._conj.default, x),
     (aten.resolve_conj.default, x.conj()),
     (aten.mH.default, x),

@@ -16,5 +16,5 @@ data:
   train: {blocks: 20, pilots: [8, 8, 12, 16], snr_db: 5..20}
 batch_size: 8
 trials: {train: 160, validation: 16, test: 32}
-trainer: {max_epochs: 5}
-optimiser: {learning_rate: 0.01, decay: 0.7, window: 5}
+trainer: {max_epochs: 4}
+optimiser: {learning_rate: 0.01, decay: 0.65, window: 5}

@@ -28,12 +28,6 @@ def to_beams(channel: Tensor) -> Tensor:
     return dft(rx, channel).mH @ channel @ dft(tx, channel)
 
 
-def pilots_to_beams(pilots: Tensor) -> Tensor:
-    """P [..., tx, pilot] to Phi = F_tx^H P, so that F_rx^H H P = Hv Phi."""
-    matrix: Tensor = torch.fft.ifft(pilots, dim=-2, norm="ortho")
-    return matrix
-
-
 def to_antennas(beams: Tensor) -> Tensor:
     """Hv [..., rx, tx] to H."""
     rx, tx = beams.shape[-2:]

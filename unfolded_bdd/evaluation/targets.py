@@ -41,7 +41,8 @@ def built(settings: Mapping[str, Any], *arguments: Any) -> Any:
         return instantiate(settings, *arguments, _convert_="all")
     except InstantiationException as error:
         cause = str(error.__cause__ or error).partition("\nAre you sure")[0]
-        raise InputError(f"cannot build _target_ {settings['_target_']}: {cause}") from error
+        verb = "import" if isinstance(error.__cause__, ImportError) else "build"
+        raise InputError(f"cannot {verb} _target_ {settings['_target_']}: {cause}") from error
 
 
 def with_parts(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,6 @@ from unfolded_bdd.inference.bdd.mixture import BddParameters, Mixture, SparsePar
 from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.running import newest_weight
 from unfolded_bdd.numerics.trees import choose
-from unfolded_bdd.parts.denoisers import exact_posterior
 from unfolded_bdd.parts.records import Belief, Block, Look, PartState
 
 _NEUTRAL_ACTIVITY = 0.3  # EM starts between a sparse and a dense channel
@@ -67,8 +66,6 @@ class BernoulliGaussian(Dynamics):
         return sparse_prior(self.begin(block)["parameters"].split(1, 1), block)
 
     def refit(self, state: PartState, block: Block, look: Look, estimate: Belief) -> Refitted:
-        if estimate.mixture is None:
-            estimate = exact_posterior(look, sparse_prior(state["parameters"].split(1, 1), block))
         fitted = fit_sparse(cast(Mixture, estimate.mixture))
         return {"parameters": torch.cat(fitted, 1)}, sparse_prior(fitted, block)
 
@@ -101,15 +98,8 @@ class MixtureDynamics(Dynamics):
         prior = mixture.predict(*_unpacked(state))
         return Belief(*mixture.moments(prior), prior)
 
-    def posterior(self, state: PartState, block: Block, look: Look, estimate: Belief) -> Mixture:
-        """The denoiser's mixture, or the exact one if it has given none."""
-        return estimate.mixture or cast(
-            Mixture, exact_posterior(look, self.predict(state, block)).mixture
-        )
-
     def update(self, state: PartState, block: Block, look: Look, estimate: Belief) -> PartState:
-        posterior = self.posterior(state, block, look, estimate)
-        return state | mixture.merge(posterior, self.components)._asdict()
+        return state | mixture.merge(cast(Mixture, estimate.mixture), self.components)._asdict()
 
     def reported(self, state: PartState, block: Block) -> dict[str, Tensor]:
         return _unpacked(state)[1].reported(block.scale)
@@ -164,18 +154,16 @@ class BirthDeathDrift(MixtureDynamics):
     def refit(self, state: PartState, block: Block, look: Look, estimate: Belief) -> Refitted:
         if self.learning != "paper":
             return None
-        previous, start = _unpacked(state)
-        posterior = self.posterior(state, block, look, estimate)
+        (previous, start), posterior = _unpacked(state), cast(Mixture, estimate.mixture)
         fitted = torch.cat(fit_bdd(previous, posterior, Gaussian(*look[:2]), start), 1)
         state = state | {"parameters": fitted.where(_informative(block), state["parameters"])}
         return state, self.predict(state, block)
 
     def update(self, state: PartState, block: Block, look: Look, estimate: Belief) -> PartState:
-        posterior = self.posterior(state, block, look, estimate)
-        after = super().update(state, block, look, estimate._replace(mixture=posterior))
+        after = super().update(state, block, look, estimate)
         if self.learning == "paper":
             return after
-        previous, parameters = _unpacked(state)
+        (previous, parameters), posterior = _unpacked(state), cast(Mixture, estimate.mixture)
         newest = statistics.expected(previous, posterior, Gaussian(*look[:2]), parameters)
         weight = newest_weight(block.age, *self._rates(block.age)) * _informative(block)
         running = state["statistics"].lerp(newest, weight)

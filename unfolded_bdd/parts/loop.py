@@ -11,6 +11,7 @@ from unfolded_bdd.inference.bdd.lmmse import TINY, Message
 from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.numerics.powers import abs2, trial_sum
 from unfolded_bdd.numerics.trees import map_tensors, select, update
+from unfolded_bdd.parts.denoisers import exact_posterior
 from unfolded_bdd.parts.dynamics import Dynamics
 from unfolded_bdd.parts.layers import Steps, VampLayer
 from unfolded_bdd.parts.likelihoods import Likelihood
@@ -28,8 +29,11 @@ class Parts(NamedTuple):
         """For the layer with this `index`."""
 
         def denoise(look: Gaussian) -> Belief:
-            estimate = self.denoiser(Look(look.mean, look.variance, index), prior)
-            return checked(estimate, prior.mean.shape, "the denoiser")
+            seen = Look(look.mean, look.variance, index)
+            estimate = checked(self.denoiser(seen, prior), prior.mean.shape, "the denoiser")
+            if estimate.mixture is None and prior.mixture is not None:  # the dynamics need one
+                return estimate._replace(mixture=exact_posterior(seen, prior).mixture)
+            return estimate
 
         def send(mean: Tensor, variance: Tensor) -> Message:
             return Message(mean, variance, self.likelihood.residual(mean, measurement))

@@ -18,7 +18,7 @@ from unfolded_bdd.numerics.branches import Work, current, needs_host
 from unfolded_bdd.numerics.trees import leaves, map_tensors
 from unfolded_bdd.runtime.flat import places_in, reader
 from unfolded_bdd.runtime.flat_state import FlatState, Form, Guess, parts_of
-from unfolded_bdd.runtime.graphs import build_package, load_package, real_program, rehearse
+from unfolded_bdd.runtime.graphs import build_package, load_package, program, rehearse
 from unfolded_bdd.runtime.host_calls import serving
 from unfolded_bdd.runtime.package_cache import cached_package, traced_digest, weights_digest
 
@@ -61,7 +61,7 @@ class BlockGraph:
             (tracker.options, described(tracker), key, weights_digest(tracker))
         ).encode()
         if own_modules(tracker):  # the cache knows only our own code
-            description += traced_digest(real_program(tracker, outputs, example, kind))
+            description += traced_digest(program(tracker, outputs, example, kind))
         build = partial(build_package, tracker, outputs, example, kind)
         self.package = load_package(cached_package(description, build))
         with serving(self.calls, {}):

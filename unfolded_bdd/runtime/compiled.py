@@ -20,7 +20,7 @@ from unfolded_bdd.runtime.block_graph import BlockGraph, writes_of
 from unfolded_bdd.runtime.flat import as_real
 from unfolded_bdd.runtime.flat_state import FlatState, Guess
 from unfolded_bdd.runtime.graphs import failure, obstacle
-from unfolded_bdd.runtime.own_code import snapshot
+from unfolded_bdd.runtime.own_code import RESTLESS, snapshot
 from unfolded_bdd.runtime.package_cache import weights_digest
 
 _RARE = int(Work.INTERFERER | Work.ACQUISITION)
@@ -98,6 +98,8 @@ class Compiled:
         flat, sizes = _arguments(inputs, state)
         if (key := (sizes, _closed(needed), answers)) not in self.graphs:
             try:
+                if snapshot(tracker) != self.snapshot:  # and so no rehearsal may run it again
+                    raise RuntimeError(RESTLESS)
                 self.graphs[key] = BlockGraph(tracker, inputs, state, flat, key)
             except Exception as error:  # tracing a user's part may raise anything
                 tracker.compiled = None

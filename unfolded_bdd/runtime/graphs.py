@@ -8,12 +8,13 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
+from torch.export import ExportedProgram, export
 
 from unfolded_bdd.frontend.own_parts import own_modules
 from unfolded_bdd.frontend.tracker import Tracker
@@ -21,7 +22,7 @@ from unfolded_bdd.numerics.branches import Branches, Work
 from unfolded_bdd.numerics.trees import leaves, map_tensors
 from unfolded_bdd.runtime.flat import flatten, places_in, reader
 from unfolded_bdd.runtime.host_calls import HostCalls
-from unfolded_bdd.runtime.own_code import require_alike, snapshot
+from unfolded_bdd.runtime.own_code import RESTLESS, NoPythonValues, require_alike, snapshot
 from unfolded_bdd.runtime.real_graph import RealGraph
 
 _TRUSTING = {"cpp.vec_isa_ok": True}  # of the CPU's flags: it saves seconds of trial compilations
@@ -55,7 +56,7 @@ def obstacle(tracker: Tracker) -> str | None:
 
 def failure(error: Exception) -> str:
     """One line on a build that has raised this."""
-    return f"compiling failed: {str(error).strip().splitlines()[:1]}"
+    return f"compiling failed: {(str(error).strip() or repr(error)).splitlines()[0]}"
 
 
 def rehearse(
@@ -63,11 +64,11 @@ def rehearse(
 ) -> tuple[Any, Branches]:
     """`function(tracker, *example)`, run eagerly on the branches of a graph of this `kind`."""
     branches = Branches(kind, tracker.usual_work, calls=HostCalls())
-    before = snapshot(tracker)
-    with torch.no_grad(), branches.followed():
+    before, watch = snapshot(tracker), NoPythonValues if own_modules(tracker) else nullcontext
+    with torch.no_grad(), branches.followed(), watch():
         result = function(tracker, *example)
     if snapshot(tracker) != before:
-        raise RuntimeError("a part changes its attributes as it runs; keep them in its state")
+        raise RuntimeError(RESTLESS)
     return result, branches
 
 
@@ -99,14 +100,21 @@ class _Real(nn.Module):
 
 
 @torch.no_grad()
-def real_program(
+def program(
     tracker: Tracker, function: Callable[..., Any], example: tuple, kind: Work
-) -> torch.export.ExportedProgram:
+) -> ExportedProgram:
     """`function(tracker, *example)` on `flatten`ed arguments and results."""
     example = map_tensors(torch.clone, example)  # no two inputs may be one tensor
-    inputs = tuple(flatten(example))
-    program = torch.export.export(_Flat(tracker, function, example, kind), inputs)
-    return torch.export.export(_Real(program.module(check_guards=False)), inputs)
+    return export(_Flat(tracker, function, example, kind), tuple(flatten(example)))
+
+
+@torch.no_grad()
+def real_program(
+    tracker: Tracker, function: Callable[..., Any], example: tuple, kind: Work
+) -> ExportedProgram:
+    """The same in real arithmetic."""
+    traced = program(tracker, function, example, kind)
+    return export(_Real(traced.module(check_guards=False)), traced.example_inputs[0])
 
 
 def build_package(

@@ -9,10 +9,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from unfolded_bdd.frontend.own_parts import members, own_modules, weights_in
 
+RESTLESS = "a part changes its attributes as it runs; keep them in its state"
 _ALIKE = 1e-3  # relative; float32 rounding stays far below it
+_TO_PYTHON = "__bool__", "__int__", "__float__", "__index__", "__array__", "item", "tolist", "numpy"
 _DEEPEST = 3  # containers and objects within each other that are looked into
 
 
@@ -24,6 +27,15 @@ def snapshot(tracker: nn.Module) -> list[Any]:
     for function in (x for kind in kinds for x in vars(kind).values() if type(x) is FunctionType):
         read.append({name: function.__globals__.get(name) for name in function.__code__.co_names})
     return [*modules, *map(id, weights_in(modules)), *(_frozen(x, _DEEPEST) for x in read)]
+
+
+class NoPythonValues(TorchFunctionMode):
+    """Refuses early what tracing would, which prints its whole graph when it does."""
+
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (name := getattr(function, "__name__", "")) in _TO_PYTHON:
+            raise RuntimeError(f"a part reads a tensor's values in Python, by {name}")
+        return function(*args, **(kwargs or {}))
 
 
 def require_alike(found: list[Tensor], expected: list[Tensor]) -> None:

@@ -122,6 +122,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "real": lambda x: x.real,
     "imag": lambda x: x.imag,
     "abs": lambda x: torch.hypot(x.real, x.imag),
+    "sgn": lambda x: pairs.divide(x, torch.hypot(x.real, x.imag).where(_nonzero(x), 1)),
     "angle": lambda x: torch.atan2(x.imag, x.real),
     "_conj": conjugate,
     "conj_physical": conjugate,
