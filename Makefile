@@ -4,7 +4,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
 # The formulas against independent references, and the public call of every tracker.
-QUICK := denoiser linear em element observation delay_window acquisition wideband_maths real_graph trackers formats
+QUICK := denoiser linear em element observation delay_window acquisition wideband_maths real_graph trackers formats adc
 
 .PHONY: install train evaluate test quick bench
 

@@ -75,6 +75,7 @@ def files(tmp_path):
     (tmp_path / "my_settings.yaml").write_text("seed: 3\n")
     (tmp_path / "my_study.yaml").write_text(documented("evaluation.md", "yaml"))
     (tmp_path / "my_tracker.py").write_text(documented("evaluation.md", "python"))
+    (tmp_path / "my_parts.py").write_text(documented("parts.md", "python"))
     return {file: file.stat().st_mtime_ns for file in tmp_path.rglob("*")}
 
 

@@ -126,7 +126,8 @@ def test_training_mode_keeps_the_forecaster(rng):
     found = tracker(torch.tensor(Y), **call).channel
     assert relative(found.detach(), usual) < 1e-4 < 1e-2 < relative(without, usual)
     found[:, -1].abs().sum().backward()
-    assert all(weight.grad.isfinite().all() for weight in tracker.forecaster.parameters())
+    gradients = [x.grad.flatten() for x in tracker.forecaster.parameters() if x.grad is not None]
+    assert 0 < torch.cat(gradients).norm() < np.inf
 
 
 def test_a_trials_forecast_does_not_depend_on_the_others():

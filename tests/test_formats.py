@@ -5,6 +5,7 @@ import os
 import numpy as np
 import pytest
 import torch
+from own_parts import RunningPower
 from support import ROOT, relative
 
 from unfolded_bdd import InputError, load_state, load_tracker, save_state
@@ -15,8 +16,8 @@ FIXTURES = ROOT / "tests/fixtures"
 
 
 def assert_continues(estimate, expected, version):
-    """A migrated state may differ by a quarter of the error variance, which would add 1 dB."""
-    if version == STATE_VERSION:
+    """Up to version 2, a state may differ by a quarter of the error variance, which adds 1 dB."""
+    if version >= 3:
         assert relative(estimate.channel, expected) < 1e-3
     assert np.mean(abs(estimate.channel - expected) ** 2) < estimate.error_variance.mean() / 4
 
@@ -40,6 +41,23 @@ def test_old_wideband_checkpoints_and_states_continue_as_they_did(version):
         "wideband", FIXTURES / f"v{min(version, 2)}/wideband.ckpt", rx_array=[2, 2]
     )
     assert_continues(tracker.step(**block, state=state)[0], expected, version)
+
+
+@pytest.mark.parametrize(
+    "method", ["bdd_vamp_em", "bdd_vamp", "em_vamp", "vamp", "amp_si", "kf_ml"]
+)
+def test_states_of_version_3_with_subcarriers_continue_as_they_did(method):
+    block, band = np.load(FIXTURES / "v3/band/next_block.npz"), np.arange(3) * 1e5
+    state = load_state(FIXTURES / f"v3/band/{method}.state")
+    estimate, _ = load_tracker(method).step(block["Y"], block["P"], state, 0.1, subcarriers=band)
+    assert relative(estimate.channel, block[method]) < 1e-9
+
+
+def test_a_checkpoint_and_a_state_with_an_own_part_continue_as_they_did():
+    tracker = load_tracker("unfolded", FIXTURES / "v4/own_part.ckpt", denoiser=RunningPower())
+    block, state = np.load(FIXTURES / "v4/next_block.npz"), FIXTURES / "v4/own_part.state"
+    estimate, _ = tracker.step(block["Y"], block["P"], load_state(state), 0.1)
+    assert_continues(estimate, block["own_part"], 4)
 
 
 @pytest.mark.parametrize("method", ["unfolded", "adaptive", "wideband"])

@@ -8,8 +8,8 @@ import torch
 from support import ROOT, execute, script
 from test_training import SMOKE, load
 
-# Training at this rate makes the tracker worse after its first epochs.
-DECLINING = (*SMOKE, "optimiser.learning_rate=3", "optimiser.decay=1", "optimiser.clip=100")
+# Climbing the loss makes the tracker worse with every epoch.
+DECLINING = (*SMOKE, "optimiser.maximize=true", "optimiser.learning_rate=0.2", "optimiser.decay=1")
 
 
 def assert_same_weights(first, second):

@@ -132,8 +132,8 @@ class VampTracker(NarrowbandTracker[StackOptions, PartStates]):
     def is_linear(self) -> bool:
         return self.likelihood.linear
 
-    def check(self, *arguments: Any) -> tuple[Inputs, bool]:
-        inputs, batched = super().check(*arguments)
+    def check(self, *arguments: Any, **named: Any) -> tuple[Inputs, bool]:
+        inputs, batched = super().check(*arguments, **named)
         if not self.is_linear():
             name = type(self.likelihood).__name__
             require(
