@@ -34,6 +34,7 @@ bench: .venv/installed
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.speed
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.scaling
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.wideband
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.recordings
 
 .venv/installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -8,6 +8,7 @@ output: ???
 plot: null  # a .png or .pdf file, for a picture of the first trial
 ahead: 0  # entry t of the output is then the forecast of block t + ahead
 smooth: false  # true estimates each block from the whole recording
+segments: auto  # overlapping pieces of a long recording, tracked side by side; 1 leaves it unbroken
 method: null  # wideband for a Wi-Fi card's log, and else unfolded
 checkpoint: null
 compile: false
@@ -23,6 +24,7 @@ skip_nan: false  # true treats the blocks that hold NaN as missing
 capture:  # for a Wi-Fi card's log
   sender: null  # a MAC address; null takes the commonest
   mode: null  # such as HT20-2tx; the same
+  packets: null  # a range of that sender's and mode's, such as 1000:2000, counting from 0
   chip: null  # for nexmon, if the file does not tell: 4339, 43455c0, 4358 or 4366c0
 sounding:  # for a file of channels alone
   pilots: auto  # 32; with subcarriers, one per transmit antenna, which null also gives
@@ -38,7 +40,7 @@ hydra:
   help:
     template: |
       unfolded-bdd-track: estimate the channel in a .npz, .npy, .pt, .mat or HDF5 file, or clean
-      the log of a Wi-Fi card: Intel 5300, Atheros, nexmon, ESP32 or PicoScenes.
+      the log of a Wi-Fi card: Intel 5300, Atheros, nexmon, ESP32, PicoScenes or FeitCSI.
 
       The file holds Y [trial, time, rx, pilot] and P [trial, time, tx, pilot], and optionally
       noise_var, missing, times and the true H. A subcarrier axis may follow time, with its

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +12,7 @@ import yaml
 
 from unfolded_bdd.cli.labels import LABELLED, as_value, disguised, listed, revealed, typed_override
 from unfolded_bdd.errors import InputError, require
-from unfolded_bdd.io.files import reading
+from unfolded_bdd.io.files import located, reading
 
 # Hydra's grammar has no place for accents, brackets or "=" in an unquoted value.
 _PATH_KEY = re.compile(
@@ -39,7 +40,7 @@ def prepare(arguments: list[str]) -> list[str]:
     """Expand `config=FILE`, quote paths and open the open sections. The command line wins."""
     sweep = is_sweep(arguments)
     files = [item.partition("=")[2] for item in arguments if item.startswith("config=")]
-    loaded = [item for file in files for item in _flatten(_read_yaml(file))]
+    loaded = [item for file in files for item in _flatten(_read_yaml(file), sweep)]
     lists = (item[9:-1] for item in (*loaded, *arguments) if item.startswith("methods=["))
     methods = [revealed(label) for own in lists for label in listed(own)]
     typed = [item for item in arguments if not item.startswith("config=")]
@@ -76,7 +77,14 @@ def _quote_path(item: str, sweep: bool) -> str:
     if listed:  # a real and an imaginary part
         parts = (part.strip().strip("'\"") for part in listed[1].split(","))
         return f"{key}=[{','.join(map(_quote, parts))}]"
-    return f"{key}={','.join(map(_quote, value.split(',') if sweep else [value]))}"
+    names = value.split(",") if sweep else [_as_text(key.lstrip("+"), value)]
+    return f"{key}={','.join(map(_quote, names))}"
+
+
+def _as_text(key: str, name: str) -> str:
+    """${...} is part of the name of a file to write, and of one that exists. Else it is Hydra's."""
+    written = key in ("output", "plot")
+    return disguised(name) if "${" in name and (written or os.path.exists(located(name))) else name
 
 
 def _is_literal(key: str, value: str) -> bool:
@@ -122,13 +130,15 @@ def _read_yaml(path: str) -> dict[str, Any]:
     return dict(content)
 
 
-def _flatten(section: dict[str, Any], prefix: str = "") -> Iterator[str]:
+def _flatten(section: dict[str, Any], sweep: bool, prefix: str = "") -> Iterator[str]:
     for key, value in section.items():
         path = prefix + (disguised(key) if _LABELS.fullmatch(prefix) else str(key))
         if isinstance(value, dict) and value and key not in ("axes", "change"):
-            yield from _flatten(value, f"{path}.")
+            yield from _flatten(value, sweep, f"{path}.")
         elif LABELLED.fullmatch(path) and isinstance(value, list):
             yield f"{path}=[{','.join(map(as_value, value))}]"
+        elif _PATH_KEY.fullmatch(path) and isinstance(value, str) and not sweep:
+            yield f"{path}={_literal(_as_text(path, value))}"
         else:
             yield f"{path}={(as_value if value and LABELLED.fullmatch(path) else _literal)(value)}"
 

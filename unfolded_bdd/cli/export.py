@@ -1,12 +1,12 @@
 """`unfolded-bdd-export`."""
 
-from pathlib import Path
 from typing import Any
 
 from unfolded_bdd.cli.launch import launch
 from unfolded_bdd.cli.track import tracker_spec
 from unfolded_bdd.errors import InputError, require, require_count
 from unfolded_bdd.frontend.inputs import MAX_SIDE, MAX_SUBCARRIERS, check_frequencies
+from unfolded_bdd.io.files import located
 from unfolded_bdd.io.results import check_output
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.runtime.exports import Sizes, export_tracker
@@ -17,7 +17,7 @@ def export(config: dict[str, Any]) -> None:
     """Export the tracker that conf/export.yaml describes."""
     spec = tracker_spec(config)
     check_output(config["output"], spec.get("checkpoint"), kinds=(".pt2",))
-    tracker, path = load_tracker(**spec), Path(config["output"]).expanduser()
+    tracker, path = load_tracker(**spec), located(config["output"])
     sizes, kinds = _sizes(config), config["kinds"]
     require(isinstance(kinds, list), "kinds must be a list, as in kinds=[whole,search]")
     print("Building, which takes a few minutes for each package.", flush=True)

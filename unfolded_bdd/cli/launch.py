@@ -1,12 +1,13 @@
-"""Run a command under Hydra, and turn bad input into one line and a non-zero exit."""
+"""Run a command under Hydra, and turn a failure into one line and a non-zero exit."""
 
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, NoReturn
 
 import hydra
 import torch
@@ -22,6 +23,7 @@ from unfolded_bdd.evaluation.targets import make_importable
 from unfolded_bdd.io.checkpoints import packaged
 
 _SECTIONS = "options keys sounding capture trackers studies scenarios optimiser loss"
+_NO_MEMORY = re.compile(r"allocate memory|out of memory|bad_alloc")  # as torch says it
 
 Task = Callable[[dict[str, Any]], object]
 
@@ -75,11 +77,27 @@ def _one_line_errors(name: str) -> Iterator[None]:
     except BrokenPipeError:  # the reader left, as in `--help | head`: end as SIGPIPE would
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit
         raise SystemExit(141) from None
+    except KeyboardInterrupt:
+        _fail(name, "interrupted", 130)
+    except SystemExit as stop:
+        if stop.code == 1 and isinstance(stop.__context__, KeyboardInterrupt):  # Lightning's way
+            _fail(name, "interrupted", 130)
+        raise
     except (InputError, HydraException, OmegaConfBaseException) as error:
         message = revealed(str(error) or str(error.__cause__))
         if isinstance(error, MissingMandatoryValue):
             message = f"{error.full_key}=... is required; see --help"
         for tail in ("Config search path", "full_key:", "To append to your config", "See https://"):
             message = message.partition(tail)[0]
-        print(f"unfolded-bdd-{name}: error: {' '.join(message.split())}", file=sys.stderr)
-        raise SystemExit(2) from None
+        _fail(name, message, 2)
+    except OSError as error:  # such as a full disk, under a library's own files
+        _fail(name, f"{error.strerror or error}" + f": {error.filename}" * bool(error.filename), 2)
+    except (MemoryError, RuntimeError) as error:
+        if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
+            raise
+        _fail(name, "out of memory; take fewer trials or blocks at a time", 2)
+
+
+def _fail(name: str, message: str, status: int) -> NoReturn:
+    print(f"unfolded-bdd-{name}: error: {' '.join(message.split())}", file=sys.stderr)
+    raise SystemExit(status) from None

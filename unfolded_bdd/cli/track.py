@@ -1,6 +1,8 @@
 """`unfolded-bdd-track`."""
 
 import math
+import signal
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +18,15 @@ from unfolded_bdd.data.sounding import sound
 from unfolded_bdd.errors import require, require_choice, require_count, require_number
 from unfolded_bdd.evaluation import metrics
 from unfolded_bdd.evaluation.targets import with_parts
-from unfolded_bdd.frontend.aligned import without_reported_offsets
+from unfolded_bdd.frontend.aligned import aligned_channel, has_offsets
 from unfolded_bdd.frontend.records import Estimate, map_fields
+from unfolded_bdd.frontend.segments import check_segments
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.captures.reader import read_capture
+from unfolded_bdd.io.files import located
 from unfolded_bdd.io.names import Content
 from unfolded_bdd.io.recordings import Recording, read_recording
-from unfolded_bdd.io.results import check_output, write_result
+from unfolded_bdd.io.results import check_output, check_room, write_result
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.trackers.registry import METHODS
 
@@ -36,6 +40,7 @@ def track(config: dict[str, Any]) -> None:
         check_output(config["plot"], config["input"], kinds=(".png", ".pdf"), name="plot")
     for flag in ("estimates", "skip_nan"):
         require_choice(flag, config[flag], (True, False))
+    check_segments(config["segments"])
     capture = read_capture(config["input"], config["capture"])
     spec = tracker_spec(config, "wideband" if capture else "unfolded")
     check_output(config["output"], spec.get("checkpoint"))
@@ -44,6 +49,8 @@ def track(config: dict[str, Any]) -> None:
     tracker.check_horizon("ahead", ahead)
     tracker.check_smoothing(smooth, ahead)
 
+    ranged = config["capture"]["packets"] is not None
+    require(capture or not ranged, "capture.packets is for a Wi-Fi card's log, not for arrays")
     if capture:
         print(*capture.notes, sep="\n")
     arrays, trial_shape = (capture.arrays, ()) if capture else _read(config, tracker)[:2]
@@ -51,9 +58,12 @@ def track(config: dict[str, Any]) -> None:
     if config["noise_var"] is not None:
         require_number("noise_var", config["noise_var"], 0)
         arrays["noise_var"] = np.array(config["noise_var"])
+    check_room(config["output"], _channel_bytes(arrays))
     total = math.prod(arrays["Y"].shape[:2]) * (1 + smooth)
     with tqdm(total=total, unit="block", leave=False, delay=_PATIENCE) as progress:
-        estimate = tracker(**arrays, ahead=ahead, smooth=smooth, progress=progress.update)
+        named = {"ahead": ahead, "smooth": smooth, "segments": config["segments"]}
+        estimate = tracker(**arrays, **named, progress=progress.update)
+    del arrays["Y"]  # which makes room for the aligned channel
     method = config["method"] or spec["method"]
     require(np.isfinite(estimate.channel).all(), f"{method} diverged; nothing was written")
 
@@ -101,14 +111,20 @@ def _read(config: dict[str, Any], tracker: Tracker) -> Recording:
     return recording
 
 
+def _channel_bytes(arrays: dict[str, np.ndarray]) -> int:
+    Y = arrays["Y"]
+    ports = arrays["P"].shape[-2] if "P" in arrays else Y.shape[-1]
+    return math.prod(Y.shape[:-1]) * ports * max(2 * Y.real.itemsize, 8)
+
+
 def _result(estimate: Estimate, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The output's arrays that have a trial axis."""
     result = {"H_hat": estimate.channel, "error_variance": estimate.error_variance}
     result |= estimate.parameters | {"iterations": estimate.iterations.astype(np.int32)}
     band = tuple(arrays["subcarriers"].tolist()) if "subcarriers" in arrays else None
     tensors = map_fields(torch.from_numpy, estimate)
-    if (aligned := without_reported_offsets(tensors, band, 2)) is not tensors:
-        result["H_aligned"] = aligned.channel.numpy()
+    if has_offsets(tensors.parameters):
+        result["H_aligned"] = aligned_channel(tensors, band).numpy()
     return result | ({"times": arrays["times"]} if "times" in arrays else {})
 
 
@@ -158,7 +174,7 @@ def _plot(
         ),
     )
     figure.suptitle(title, fontsize="medium", parse_math=False)
-    write_figure(figure, Path(path).expanduser())
+    write_figure(figure, located(path))
     print(f"Drew {path}")
 
 
@@ -180,7 +196,11 @@ def _sound(arrays: dict[str, np.ndarray], sounding: dict[str, Any]) -> dict[str,
 
 def main() -> None:
     """The command's entry point."""
-    launch("track", track)
+    handler = signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that it cleans up
+    try:
+        launch("track", track)
+    finally:
+        signal.signal(signal.SIGTERM, handler)
 
 
 if __name__ == "__main__":

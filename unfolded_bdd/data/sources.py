@@ -1,7 +1,6 @@
 """Where a trial's channel comes from: the BDD process, a 3GPP model, or a user's file."""
 
 import hashlib
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -17,7 +16,7 @@ from unfolded_bdd.channel.impairments import (
 from unfolded_bdd.data.recorded import Channel, Recorded, read_split, recorded_channel
 from unfolded_bdd.data.settings import DataSettings, draw, generator
 from unfolded_bdd.errors import require
-from unfolded_bdd.io.files import reading, writing
+from unfolded_bdd.io.files import located, reading, writing
 
 _SHORTEST_CACHED = 100  # blocks; shorter narrowband trials are cut from it, to share the cache
 
@@ -145,7 +144,7 @@ class Source:
             return three_gpp.draw_channel(*request).numpy()
         described = repr((*request[:3], None if band is None else band.tolist()))
         name = hashlib.sha256(described.encode()).hexdigest()[:24]
-        path = Path(self.settings.cache_dir).expanduser() / f"{name}.npy"
+        path = located(self.settings.cache_dir) / f"{name}.npy"
         if not path.exists():
             channel = three_gpp.draw_channel(*request).numpy()
             with writing(path) as temporary:

@@ -63,8 +63,10 @@ def picture(
         aligned: the `channel` without the receiver's offsets, from which the maps are drawn.
         axis: the blocks' times.
     """
-    peak, axis = float(np.abs(channel).max()) or 1.0, axis or TimeAxis.of(len(channel), None, False)
-    shown = (channel if aligned is None else aligned).astype(complex) / peak
+    axis, shown = (
+        axis or TimeAxis.of(len(channel), None, False),
+        channel if aligned is None else aligned,
+    )
     # The blocks before the common phase was found keep theirs, which would pass for motion.
     phases = parameters.get("phase_offset", np.zeros(1)).reshape(-1, 1)
     first = int(np.argmax(phases != 0)) * len(channel) // len(phases)
@@ -79,14 +81,7 @@ def picture(
         panel = top.add_subplot(1, len(maps), index + 1)
         _map(panel, spectrogram, axis)
         panel.set(title=title, ylabel=label)
-    truth = None if truth is None else truth / peak
-    _errors(
-        middle.subplots(),
-        channel.astype(complex) / peak,
-        variance.astype(float) / peak**2,
-        truth,
-        axis,
-    )
+    _errors(middle.subplots(), channel, variance, truth, axis)
     for index, (name, values) in enumerate(parameters.items()):
         panel = bottom.add_subplot(rows, min(len(parameters), _COLUMNS), index + 1)
         _parameter(panel, name, values, frequencies, axis)
@@ -105,15 +100,16 @@ def _maps(
     Doppler shifts are taken from block `first` on.
     """
     maps, side = [], int(channel.shape[3] > channel.shape[2])
+    blocks = np.unique(np.linspace(0, len(channel) - 1, _MOST_PIXELS).round().astype(int))
+    drawn = channel[blocks].astype(complex)  # double precision holds the powers at any scale
     if channel.shape[2 + side] > 1:
         title = f"Power of the {('receive', 'transmit')[side]} beams"
-        maps.append(
-            (spectra.over_beams(channel, side, hints[side]), title, "Half turns per antenna")
-        )
+        beams = spectra.over_beams(drawn, side, hints[side])._replace(blocks=blocks)
+        maps.append((beams, title, "Half turns per antenna"))
     if frequencies is not None and len(frequencies) > 1:
-        delays, hertz = spectra.over_delays(channel, frequencies), usual_step(frequencies) > _HERTZ
+        delays, hertz = spectra.over_delays(drawn, frequencies), usual_step(frequencies) > _HERTZ
         scaled = delays._replace(
-            positions=delays.positions * (1e9 if hertz else usual_step(frequencies))
+            positions=delays.positions * (1e9 if hertz else usual_step(frequencies)), blocks=blocks
         )
         maps.append(
             (scaled, "Delay profile", "Delay (ns)" if hertz else "Delay times subcarrier spacing")
@@ -152,15 +148,17 @@ def _map(panel: Axes, spectrogram: Spectrogram, axis: TimeAxis) -> None:
 def _errors(
     panel: Axes, channel: np.ndarray, variance: np.ndarray, truth: np.ndarray | None, axis: TimeAxis
 ) -> None:
-    def mean(powers: np.ndarray) -> np.ndarray:
-        return np.asarray(powers.mean((1, 2, 3)))
+    def power_of(values: np.ndarray) -> np.ndarray:
+        parts = (np.einsum("tkrp,tkrp->t", x, x, dtype=float) for x in (values.real, values.imag))
+        return np.asarray(sum(parts)) / values[0].size
 
-    power, times = mean(abs(channel) ** 2 + variance), axis.times
+    expected, times = variance.mean((1, 2, 3), float), axis.times
+    power = power_of(channel) + expected
     unit = power.mean() or 1
     panel.plot(times, _decibels(power / unit), color="0.6", label="Channel")
-    panel.plot(times, _decibels(mean(variance) / unit), color="#D55E00", label="Expected error")
+    panel.plot(times, _decibels(expected / unit), color="#D55E00", label="Expected error")
     if truth is not None:
-        error = _decibels(mean(abs(channel - truth) ** 2) / unit)
+        error = _decibels(power_of(channel - truth) / unit)
         panel.plot(
             times, error, ".-", color="#0072B2", linewidth=0.7, markersize=3, label="True error"
         )

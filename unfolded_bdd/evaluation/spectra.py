@@ -64,7 +64,10 @@ def over_doppler(channel: np.ndarray, times: np.ndarray) -> Spectrogram:
     starts = np.unique(np.linspace(0, len(channel) - length, _MOST_WINDOWS).astype(int))
     taper, powers = np.hanning(length + 2)[1:-1], []
     for start in starts:
-        blocks, own = channel[start : start + length].reshape(length, -1), times[start:][:length]
+        blocks, own = (
+            channel[start:][:length].reshape(length, -1).astype(complex),
+            times[start:][:length],
+        )
         moving = (blocks - taper @ blocks / taper.sum()) * taper[:, None]
         waves = np.exp(-2j * np.pi * np.outer(shifts, own - own[0]))
         powers.append(((waves @ (moving @ moving.conj().T)) * waves.conj()).real.sum(1).clip(0))

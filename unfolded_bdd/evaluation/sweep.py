@@ -29,7 +29,7 @@ from unfolded_bdd.evaluation.scenarios import build_scenarios
 from unfolded_bdd.evaluation.scoring import Row, Runner, runner_for, score
 from unfolded_bdd.evaluation.targets import built, imported_sources, source_digest, with_parts
 from unfolded_bdd.frontend.tracker import Tracker
-from unfolded_bdd.io.files import reading, require_version, write_json
+from unfolded_bdd.io.files import located, reading, require_room, require_version, write_json
 from unfolded_bdd.io.results import RESULT_VERSION
 from unfolded_bdd.loading import load_tracker
 
@@ -70,7 +70,8 @@ def evaluate(config: dict[str, Any]) -> dict[str, Any] | None:
     """Run this shard's unfinished jobs. The last shard to end writes and returns the summary."""
     require_count("shards", config["shards"])
     require_count("shard", config["shard"], 0, config["shards"] - 1)
-    jobs, output = plan(config), Path(config["output_dir"]).expanduser()
+    jobs, output = plan(config), located(config["output_dir"])
+    require_room(output / "summary.json")
     for name, study in studies_of(config).items():
         check_figure(name, study)
     distinct = list({job.identity: job for job in jobs}.values())

@@ -13,6 +13,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from unfolded_bdd.errors import InputError, require
+from unfolded_bdd.io.files import located
 
 
 def make_importable(config: Any) -> None:
@@ -26,7 +27,7 @@ def make_importable(config: Any) -> None:
     sys.path.append(os.getcwd())
     stem, is_file, name = str(config["_target_"]).rpartition(".py:")
     if is_file:
-        file = Path(f"{stem}.py").expanduser().resolve()
+        file = located(f"{stem}.py").resolve()
         require(file.is_file(), f"_target_ names {stem}.py, which does not exist")
         sys.path.append(str(file.parent))
         found = importlib.util.find_spec(file.stem) if "." not in file.stem else None

@@ -20,6 +20,7 @@ from unfolded_bdd.frontend.method import Method, OwnOptions
 from unfolded_bdd.frontend.own_parts import members, own_precision, weights_in
 from unfolded_bdd.frontend.pipeline import WARNINGS, Tracked, track_block
 from unfolded_bdd.frontend.records import Call, Estimate, Memory, State, map_fields
+from unfolded_bdd.frontend.segments import Segments, check_segments, cut_of, in_segments
 from unfolded_bdd.frontend.sequences import Progress, Run
 from unfolded_bdd.frontend.start import ready_state
 from unfolded_bdd.numerics.branches import Work
@@ -102,6 +103,7 @@ class Tracker(Method[OwnOptions, Memory]):
         times: Array = None,
         smooth: bool = False,
         aligned: bool = False,
+        segments: Segments = 1,
     ) -> Estimate:
         """Track whole sequences; causally, unless `smooth`.
 
@@ -122,12 +124,24 @@ class Tracker(Method[OwnOptions, Memory]):
             times: [time] or [trial, time]: when each block was sent, in any unit.
             smooth: estimate each block from the whole sequence, the later blocks too.
             aligned: leave out the phase, gain and timing offsets that synchronisation has found.
+            segments: track a long recording as about so many overlapping pieces, side by side.
+                "auto" takes the fastest number, and 1 for a short recording.
         """
         given, batched = self.check(Y, P, noise_var, missing, H, True, subcarriers, times)
         call = self._call(Y, given, batched, ahead)
         self.check_smoothing(smooth, ahead)
+        check_segments(segments)
         if tones := frozen_tones(given):
             self.warn_once(FROZEN.format(tones))
+        track = partial(self._sequences, call, smooth, ahead)
+        cut = cut_of(given, segments, self.work(given), smooth, ahead)
+        whole = track(given, progress) if cut is None else in_segments(track, given, cut, progress)
+        return _as_given(whole, call, 2, aligned)
+
+    def _sequences(
+        self, call: Call, smooth: bool, ahead: int, given: Inputs, progress: Progress
+    ) -> Estimate:
+        """A few trials at a time."""
         trials, chunk = len(given.received), max(1, _CHUNK_ELEMENTS // self.work(given))
         pieces = []
         for rows in torch.arange(trials).tensor_split(math.ceil(trials / chunk)):
@@ -138,8 +152,7 @@ class Tracker(Method[OwnOptions, Memory]):
             else:
                 estimates = run.forecast(ahead, self._look_ahead) if ahead else run.filtered()
             pieces.append(_in_sequence(estimates))
-        whole = map_fields(lambda *parts: torch.cat(parts), *pieces) if pieces[1:] else pieces[0]
-        return _as_given(whole, call, 2, aligned)
+        return map_fields(lambda *parts: torch.cat(parts), *pieces) if pieces[1:] else pieces[0]
 
     def step(
         self,

@@ -18,7 +18,7 @@ from unfolded_bdd.io.formats.npy import npy_array, npz_arrays
 from unfolded_bdd.io.formats.pytorch import torch_arrays
 from unfolded_bdd.io.formats.stored import Node, Stored, flatten
 
-_KINDS = "a .npz, .npy, .pt, MATLAB (v5 to v7.3) or HDF5 file"
+KINDS = "a .npz, .npy, .pt, MATLAB (v5 to v7.3) or HDF5 file"
 _OLD_TORCH = b"\x80\x02\x8a\x0a"  # the pickled magic number of torch.save before it used zip
 _OCTAVE = {b"# Created by Octave": "text", b"# name:": "text", b"Octave-1-": "own binary"}
 _LISTED = 20  # names in an error message
@@ -58,10 +58,18 @@ class Container(NamedTuple):
         return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
+def holds_arrays(file: Path) -> bool:
+    """Whether it begins as a file that `open_container` reads, or has advice for."""
+    with file.open("rb") as stream:
+        head = stream.read(128)
+    marked = head.startswith((b"PK", b"\x93NUMPY", b"MATLAB", _OLD_TORCH, *_OCTAVE))
+    return marked or head[124:] in (b"\0\1IM", b"\1\0MI") or h5py.is_hdf5(file)
+
+
 @contextmanager
 def open_container(path: PathLike) -> Iterator[Container]:
     """Open a file by its content, whatever its extension. No code in it is run."""
-    with reading(path, _KINDS) as file:
+    with reading(path, KINDS) as file:
 
         def container(node: Node, matlab: bool = False) -> Container:
             return Container(file, {name or "H": array for name, array in flatten(node)}, matlab)
@@ -88,4 +96,4 @@ def open_container(path: PathLike) -> Iterator[Container]:
             for mark, kind in _OCTAVE.items():
                 again = "save it again with `save -v7`"
                 require(not head.startswith(mark), f"{path} is in Octave's {kind} format; {again}")
-            raise InputError(f"{path} is not {_KINDS}")
+            raise InputError(f"{path} is not {KINDS}")

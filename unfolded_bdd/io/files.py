@@ -3,10 +3,12 @@
 import json
 import math
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any
 
 from unfolded_bdd.errors import InputError, require
@@ -14,6 +16,11 @@ from unfolded_bdd.errors import InputError, require
 PathLike = str | os.PathLike[str]
 
 MAX_NUMBERS = 2**29  # in one array: 4 GiB of complex64, or 20,000 of the paper's trials
+
+
+def located(path: PathLike) -> Path:
+    """With a leading ~ or ~user as that home folder. Any other ~ is part of the name."""
+    return Path(os.path.expanduser(path))
 
 
 def require_size(what: str, shape: tuple[int, ...]) -> None:
@@ -48,9 +55,9 @@ def require_version(path: PathLike, found: object, supported: int) -> None:
 @contextmanager
 def reading(path: PathLike, kind: str) -> Iterator[Path]:
     """Turn whatever a parser raises on a damaged file into an `InputError`."""
-    file = Path(path).expanduser()
-    require(file.is_file(), f"{path} is not a file" if file.exists() else f"{path} does not exist")
+    file = located(path)
     try:
+        require(file.is_file(), f"{path} {'is not a file' if file.exists() else 'does not exist'}")
         yield file
     except InputError:
         raise
@@ -63,10 +70,25 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
         raise InputError(f"{path} is truncated, damaged or not {kind} ({cause})") from error
 
 
+def require_room(path: PathLike, size: int = 0) -> None:
+    """Refuse a file that `writing` could not make, or whose disk has not `size` bytes free."""
+    target = located(path)
+    try:
+        with suppress(FileNotFoundError):
+            target.lstat()  # fails for a name that is too long, or that lies under a file
+        folder = next(parent for parent in target.absolute().parents if parent.exists())
+        TemporaryFile(dir=folder).close()
+        free = shutil.disk_usage(folder).free
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+    sizes = f"it needs {size / 1e6:,.0f} MB, and the disk has {free / 1e6:,.0f} MB free"
+    require(size <= free, f"cannot write {path}: {sizes}")
+
+
 @contextmanager
 def writing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` only if the block succeeds."""
-    target = Path(path).expanduser()
+    target = located(path)
     temporary = target.with_name(f".{uuid.uuid4().hex}.partial{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -77,8 +99,17 @@ def writing(path: PathLike) -> Iterator[Path]:
             temporary.replace(target)
         finally:
             temporary.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+    except (OSError, RuntimeError) as error:  # torch and h5py wrap a failed write in the second
+        if (cause := os_error_in(error)) is None:
+            raise
+        raise InputError(f"cannot write {path}: {cause.strerror or cause}") from error
+
+
+def os_error_in(error: BaseException | None) -> OSError | None:
+    """The `error` itself, or the one that it arose from."""
+    while error is not None and not isinstance(error, OSError):
+        error = error.__context__
+    return error
 
 
 def write_json(path: PathLike, content: Any) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 
 from unfolded_bdd.errors import require, require_choice
-from unfolded_bdd.io.files import PathLike, writing
+from unfolded_bdd.io.files import PathLike, located, require_room, writing
 
 RESULT_VERSION = 1
 
@@ -21,14 +21,22 @@ def check_output(
     kinds: tuple[str, ...] = (".npz", ".mat", ".h5", ".hdf5"),
     name: str = "output",
 ) -> None:
-    """Refuse, before any work, an output of unknown type or one that is also an input."""
+    """Refuse, before any work, an output of unknown type, an unwritable one, or an input."""
     require(isinstance(output, str | os.PathLike), f"{name} must be a path")
-    target = Path(output).expanduser()
+    target = located(output)
     require_choice(f"the {name}'s extension", target.suffix.lower(), kinds)
+    require_room(output)
     require(not target.is_dir(), f"the {name} {output} is a folder")
-    for source in (Path(path).expanduser() for path in inputs if path is not None):
-        same = target.exists() and source.exists() and target.samefile(source)
+    for source in (located(path) for path in inputs if path is not None):
+        same = os.path.exists(target) and os.path.exists(source) and target.samefile(source)
         require(not same, f"the {name} {output} would overwrite the input {source}")
+
+
+def check_room(output: PathLike, channel_bytes: int) -> None:
+    """Refuse, before any tracking, an output that cannot hold this channel and its variance."""
+    fits = Path(output).suffix.lower() != ".mat" or channel_bytes < 2**31
+    require(fits, "a .mat output holds at most 2 GiB per array; use .h5")
+    require_room(output, channel_bytes * 3 // 2)
 
 
 def write_result(path: PathLike, arrays: Mapping[str, Any]) -> None:
@@ -39,8 +47,6 @@ def write_result(path: PathLike, arrays: Mapping[str, Any]) -> None:
         if suffix == ".npz":
             np.savez(stream, **content)
         elif suffix == ".mat":
-            largest = max(np.asarray(value).nbytes for value in content.values())
-            require(largest < 2**31, "a .mat output holds at most 2 GiB per array; use .h5")
             scipy.io.savemat(stream, content)
         else:
             with h5py.File(stream, "w") as root:

@@ -11,6 +11,7 @@ from unfolded_bdd.evaluation.metrics import mean_db
 from unfolded_bdd.evaluation.scoring import runner_for, score
 from unfolded_bdd.evaluation.targets import built
 from unfolded_bdd.io.checkpoints import read_checkpoint
+from unfolded_bdd.io.files import located
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.training.forecast_loss import NEAR
 
@@ -32,7 +33,7 @@ _DEFINING = (
 def resume_from(resume: Any, last: Path, recipe: dict[str, Any]) -> Path | None:
     """The checkpoint to continue from. A folder that holds another run is never overwritten."""
     require(resume or not last.exists(), f"{last} exists; choose another output_dir, or resume it")
-    path = Path(resume).expanduser() if isinstance(resume, str) else last
+    path = located(resume) if isinstance(resume, str) else last
     if not isinstance(resume, str) and not last.exists():
         return None
     for file in {path, last} if last.exists() else {path}:

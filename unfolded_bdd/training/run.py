@@ -21,7 +21,7 @@ from unfolded_bdd.io.checkpoints import (
     restore_tracker,
     shipped_checkpoint,
 )
-from unfolded_bdd.io.files import write_json
+from unfolded_bdd.io.files import located, write_json
 from unfolded_bdd.io.results import RESULT_VERSION
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.trackers.registry import METHODS, build_tracker
@@ -44,7 +44,7 @@ _REFUSED = {
 
 def train(config: dict[str, Any]) -> dict[str, Any]:
     """Train, test the best epoch beside the benchmark, and return what metrics.json holds."""
-    output = Path(config["output_dir"]).expanduser()
+    output = located(config["output_dir"])
     folder = output / "checkpoints"
     recipe = {key: value for key, value in config.items() if key not in ("output_dir", "resume")}
     recipe["data"] = {key: value for key, value in config["data"].items() if key != "cache_dir"}

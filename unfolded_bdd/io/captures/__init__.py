@@ -1,5 +1,5 @@
-"""The logs of Wi-Fi cards' CSI tools. csiread decodes them, and each card's quirks stay here.
+"""The logs of Wi-Fi cards' CSI tools, each read as the tool's own source defines it.
 
-A card's module finds the sound records in a file, since csiread trusts its input, and turns them
-into `Packet`s. `reader.py` keeps those of one sender and one mode, as one recording.
+A tool's module finds the sound records in a file and decodes them into `Packets`. `reader.py` keeps
+those of one sender and one mode, as one recording.
 """

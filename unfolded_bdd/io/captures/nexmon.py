@@ -1,137 +1,169 @@
-"""nexmon_csi's UDP packets, in a pcap file.
+"""nexmon_csi's UDP packets, in a packet capture; see its csi_extractor.c and unpack_float.c.
 
 The chip reports every bin of its FFT, whatever the frame used. So the frame's tones are found from
 their power, and the rest, which can hold large junk, is dropped. Each receive chain and stream of a
 frame has a packet of its own.
 """
 
+import re
 import struct
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
-from functools import cache, partial
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unfolded_bdd.errors import require, require_choice
-from unfolded_bdd.io.captures.packets import (
-    HT,
-    LEGACY,
-    Log,
-    Packet,
-    address,
-    as_file,
-    library,
-    records,
-)
+from unfolded_bdd.io.captures import pcap
+from unfolded_bdd.io.captures.packets import Log, Mode, Packets, decoded, sender_at
+from unfolded_bdd.io.captures.tones import BINS, HT, HT_PILOTS, LEGACY
 
-_ORDERS = {
-    b"\xd4\xc3\xb2\xa1": "<",
-    b"\x4d\x3c\xb2\xa1": "<",
-    b"\xa1\xb2\xc3\xd4": ">",
-    b"\xa1\xb2\x3c\x4d": ">",
-}
-_PCAPNG = b"\x0a\x0d\x0d\x0a"
-_FILE_HEADER, _RECORD_HEADER, _UDP, _CSI = 24, 16, 58, 76  # the last two are places in a record
-_LONGEST_FRAME = 65535
+recognises = pcap.recognises
+
+# The headers of the link, IP and UDP. The link is Ethernet, or one of the two of `tcpdump -i any`.
+_START = re.compile(rb"(?:.{6}NEXMON(?:.{30}|.{32})|.{12}NEXMON.{30})(?=\x11\x11)", re.DOTALL)
+_HEADER, _CHAINS = 18, 4
 _CHIPS = {0x0001: "4339", 0x0065: "43455c0", 0xA6DC: "43455c0", 0x0003: "4358", 0xDEAD: "4358"}
 _CHIPS |= {0xE834: "4366c0", 0x006A: "4366c0"}
-_BINS, _MOST_CHAINS = 64, 4  # per 20 MHz
+_FLOAT_BITS = {"4358": (9, 5), "4366c0": (12, 6)}  # of a signed mantissa, and of the exponent
 _LIVE = 1 / 8  # of the strongest 20 MHz band's amplitude: fading seldom takes so much of many tones
 
 
-def recognises(head: bytes) -> bool:
-    """Whether a file is a packet capture."""
-    return head[:4] in (*_ORDERS, _PCAPNG)
+class Report(NamedTuple):
+    """One UDP packet."""
+
+    place: int  # of its spectrum
+    time: float
+    frame: tuple[int, ...]  # the sender, the sequence number and the FFT's bins
+    path: tuple[int, int]  # the receive chain and the stream
+    chip: int
+    has_status: bool  # the header is the current one, whose firmware overwrites three bins
 
 
 def read(data: bytes, options: Mapping[str, Any]) -> Log:
     """The packets' size tells the bandwidth, and their header the chip."""
-    require(data[:4] != _PCAPNG, "this is a pcapng file; convert it with `editcap -F pcap IN OUT`")
-    found, damaged = records(data, _FILE_HEADER, partial(_length_at, _ORDERS[data[:4]]))
-    by_size = defaultdict(list)
-    for record in found:
-        if record[22:28] == b"NEXMON" and record[_UDP : _UDP + 2] == b"\x11\x11":
-            # Some builds end a packet with a few more bytes.
-            bins = (len(record) - _CSI) // (4 * _BINS) * _BINS
-            by_size[bins].append(record)
-    packets: list[Packet] = []
-    for bins, own in by_size.items():
-        if bins * 20 // _BINS in HT:
-            packets += _frames(_decode(data[:_FILE_HEADER], own, bins, options["chip"]))
-        else:
-            damaged += len(own)
-    return Log(sorted(packets, key=lambda packet: packet.time), damaged, None)
+    (captured, damaged), reports = pcap.frames(data), []
+    for content, time in captured:
+        if match := _START.match(data, content.start, content.stop):
+            if report := _report(data, range(match.end(), content.stop), time):
+                reports.append(report)
+            damaged += report is None
+    if not reports:
+        return Log([], damaged)
+    unpack = partial(_spectra, _chip(reports, options["chip"]))
+    has_status = 2 * sum(report.has_status for report in reports) > len(reports)
+    by_layout = defaultdict(list)
+    for frame in _frames(reports):
+        by_layout[frame[0].frame[2], tuple(report.path for report in frame)].append(frame)
+    packets: list[Packets] = []
+    for (bins, paths), frames in by_layout.items():
+        chains, streams = [sorted({path[n] for path in paths}) for n in (0, 1)]
+        spectra = np.zeros((len(frames), bins, chains[-1] + 1, len(streams)), np.complex64)
+        for number, (chain, stream) in enumerate(paths):
+            if all((chain, other) in paths for other in streams):  # else a packet of it was lost
+                places = np.array([frame[number].place for frame in frames])
+                spectra[:, :, chain, streams.index(stream)] = decoded(
+                    data, places, 4 * bins, unpack
+                )
+        columns = zip(*((x[0].place, x[0].time, x[0].frame[0]) for x in frames), strict=True)
+        packets += _by_mode(spectra, [np.array(column) for column in columns], has_status)
+    return Log(packets, damaged, None)
 
 
-def _decode(header: bytes, found: list[bytes], bins: int, chip: object) -> Any:
-    version = Counter(int.from_bytes(x[_CSI - 2 : _CSI], "little") for x in found).most_common(1)[
-        0
-    ][0]
+def _report(data: bytes, udp: range, time: float) -> Report | None:
+    bins = (len(udp) - _HEADER) // (4 * BINS) * BINS  # some builds end with a few more bytes
+    if bins * 20 // BINS not in HT:
+        return None
+    magic, number, low, high, chip = struct.unpack_from("<2xH6xHBB2xH", data, udp.start)
+    stream, chain = divmod(low | high, 8)  # the bcm4366c0 has them in the upper byte
+    if max(stream, chain) >= _CHAINS:
+        return None
+    frame = sender_at(data, udp.start + 4, udp.stop), number, bins
+    return Report(udp.start + _HEADER, time, frame, (chain, stream), chip, magic != 0x1111)
+
+
+def _chip(reports: list[Report], given: object) -> str:
+    version = Counter(report.chip for report in reports).most_common(1)[0][0]
     names = sorted(set(_CHIPS.values()))
     require(
-        chip is not None or version in _CHIPS,
+        given is not None or version in _CHIPS,
         f"chip version {version:#06x} is unknown; set capture.chip to one of {', '.join(names)}",
     )
-    chip = _CHIPS[version] if chip is None else str(chip)
+    chip = _CHIPS[version] if given is None else str(given)
     require_choice("capture.chip", chip, names)
-    # Later builds put the signal strength into two of the four magic bytes.
-    csiread, original = library(), found[0][_UDP : _UDP + 4] == b"\x11" * 4
-    with as_file([header, *found]) as path:
-        kind = csiread.Nexmon if original else csiread.NexmonPull46
-        log = kind(path, chip, bins * 20 // _BINS, if_report=False, bufsize=len(found))
-        log.read()
-    return log
+    return chip
 
 
-def _frames(log: Any) -> Iterator[Packet]:
-    """A frame ends where the sender or the sequence number changes, or a chain comes again."""
-    times = log.sec + log.usec * (1e-9 if log.nano else 1e-6)
-    keys = [(address(sender), number) for sender, number in zip(log.src_addr, log.seq, strict=True)]
-    places = list(zip(log.core % _MOST_CHAINS, log.spatial, strict=True))
-    first = 0
-    for end in range(1, len(keys) + 1):
-        if end < len(keys) and keys[end] == keys[first] and places[end] not in places[first:end]:
-            continue
-        spectra, streams = (
-            np.fft.fftshift(log.csi[first:end], 1),
-            sorted(set(log.spatial[first:end])),
-        )
-        name, centre, tones = _plan(abs(spectra).mean(0))
-        csi = np.zeros((len(tones), _MOST_CHAINS, len(streams)), complex)
-        for (core, stream), spectrum in zip(places[first:end], spectra, strict=True):
-            csi[:, core, streams.index(stream)] = spectrum[len(spectrum) // 2 + centre + tones]
-        place = (
-            f"_{'upper' if centre > 0 else 'lower'}{abs(centre) * 20 // _BINS}" if centre else ""
-        )
-        yield Packet(times[first], keys[first][0], f"{name}{place}-{len(streams)}tx", tones, csi)
-        first = end
+def _spectra(chip: str, rows: np.ndarray) -> np.ndarray:
+    """[packet, bin], ascending. A word is two int16, or two mantissas above their exponent."""
+    if chip not in _FLOAT_BITS:
+        return np.fft.fftshift(rows.view("<i2").astype(float).view(complex), 1)
+    (mantissa, exponent), words = _FLOAT_BITS[chip], rows.view("<u4").astype(int)
+    real, imaginary = (
+        part % 2 ** (mantissa - 1) * (1 - 2 * (part >> mantissa - 1 & 1))
+        for part in (words >> exponent + mantissa, words >> exponent)
+    )
+    half = 2 ** (exponent - 1)
+    return np.fft.fftshift((real + 1j * imaginary) * 2.0 ** ((words + half) % (2 * half) - half), 1)
 
 
-def _plan(amplitudes: np.ndarray) -> tuple[str, int, np.ndarray]:
-    """The name, centre and tones of the narrowest frame that holds all live 20 MHz bands."""
-    middle, centres = len(amplitudes) // 2, _centres(len(amplitudes))
-    levels = np.median(amplitudes[middle + centres[:, None] + LEGACY], 1)
-    live = np.flatnonzero(levels >= _LIVE * levels.max())
-    count = 2 ** int(live[0] ^ live[-1]).bit_length()  # channels are aligned to their own width
-    centre = int(centres[live[0] // count * count :][:count].mean())
-    # A legacy frame repeats its 52 tones in each band. Later ones fill the gaps as well.
-    legacy, wide = (_centres(count * _BINS)[:, None] + LEGACY).ravel(), HT[20 * count]
-    extra = np.median(amplitudes[middle + centre + np.setdiff1d(wide, legacy)])
-    if extra < _LIVE * levels.max():
-        return f"legacy{20 * count}", centre, legacy
-    return f"{'VHT' if count > 2 else 'HT'}{20 * count}", centre, wide
+def _frames(reports: list[Report]) -> Iterator[list[Report]]:
+    """A frame ends where the sender or the sequence number changes, or a path comes again."""
+    frame: list[Report] = []
+    for report in reports:
+        if frame and (report.frame != frame[0].frame or any(report.path == x.path for x in frame)):
+            yield frame
+            frame = []
+        frame.append(report)
+    yield frame
 
 
-@cache
-def _centres(bins: int) -> np.ndarray:
-    """Of the 20 MHz bands in an FFT of this many `bins`."""
-    return np.arange(_BINS // 2, bins, _BINS) - bins // 2
+def _by_mode(spectra: np.ndarray, columns: list[np.ndarray], has_status: bool) -> Iterator[Packets]:
+    """From `spectra` [frame, bin, rx, stream], and the frames' places, times and senders."""
+    middle = spectra.shape[1] // 2
+    status = np.arange(3) + (28 if 2 * middle == BINS else 0) if has_status else np.zeros(0, int)
+    # The chip reports each stream that it was asked for, and repeats those that the frame lacks.
+    real = np.asarray(spectra.any((1, 2)))
+    for stream in range(1, spectra.shape[3]):
+        same = spectra[..., :stream] == spectra[..., stream, None]
+        real[:, stream] &= ~np.delete(same, middle + status, 1).all((1, 2)).any(1)
+    plans = np.c_[_plans(abs(spectra[..., 0]).mean(2)), real]
+    for plan in np.unique(plans, axis=0):
+        rows, streams = np.flatnonzero((plans == plan).all(1)), np.flatnonzero(plan[3:])
+        bands, centre, legacy = plan[:3]
+        tones = _legacy_tones(bands) if legacy else HT[20 * bands]
+        # The pilots of several streams are sent alike, so there the chip cannot tell them apart.
+        junk = np.r_[status - centre, HT_PILOTS[20 * bands] if streams[1:].size else []]
+        tones = np.setdiff1d(tones, junk)
+        name = "legacy" if legacy else "VHT" if bands > 2 else "HT"
+        side = f"_{'upper' if centre > 0 else 'lower'}{abs(centre) * 20 // BINS}" if centre else ""
+        mode = Mode(f"{name}{20 * bands}{side}-{len(streams)}tx", tones)
+        csi = spectra[np.ix_(rows, middle + centre + tones, np.arange(spectra.shape[2]), streams)]
+        places, times, senders = (column[rows] for column in columns)
+        yield Packets(mode, places, times, senders, csi)
 
 
-def _length_at(order: str, data: bytes, start: int) -> int:
-    if len(data) - start < _RECORD_HEADER:
-        return 0
-    fraction, stored, sent = struct.unpack_from(f"{order}4xIII", data, start)
-    valid = fraction < 10**9 and 0 < stored <= sent <= _LONGEST_FRAME
-    return _RECORD_HEADER + stored if valid else 0
+def _plans(amplitudes: np.ndarray) -> np.ndarray:
+    """[frame, 3]: the narrowest frame that holds all live 20 MHz bands.
+
+    That is its number of bands, its centre, and whether it is a legacy frame.
+    """
+    middle, count = amplitudes.shape[1] // 2, amplitudes.shape[1] // BINS
+    levels = np.median(amplitudes[:, middle + _legacy_tones(count).reshape(count, -1)], 2)
+    least = _LIVE * levels.max(1)
+    live = levels >= least[:, None]
+    first, last = live.argmax(1), count - 1 - live[:, ::-1].argmax(1)
+    bands = 2 ** np.frexp(first ^ last)[1]  # channels are aligned to their own width
+    centres = first // bands * bands * BINS + bands * BINS // 2 - middle
+    legacy = np.zeros(len(bands), int)
+    for width in np.unique(bands):  # later frames fill the gaps between a legacy frame's tones
+        gaps, rows = np.setdiff1d(HT[20 * width], _legacy_tones(width)), bands == width
+        inside = np.take_along_axis(amplitudes[rows], middle + centres[rows, None] + gaps, 1)
+        legacy[rows] = np.median(inside, 1) < least[rows]
+    return np.c_[bands, centres, legacy]
+
+
+def _legacy_tones(bands: int) -> np.ndarray:
+    """A legacy frame repeats its 52 tones in each 20 MHz band."""
+    return ((np.arange(bands)[:, None] - bands / 2 + 0.5) * BINS + LEGACY).astype(int).ravel()

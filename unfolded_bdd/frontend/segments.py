@@ -1,0 +1,157 @@
+"""A long recording as overlapping segments, which are tracked side by side as trials.
+
+A small link's block is nearly all overhead, so further trials cost little. Each segment starts
+early, and its first blocks are left out, while the tracker settles:
+
+    segment 0   ################
+    segment 1              .....###########
+    segment 2                         .....###########        . left out    # kept
+
+Each finds the receiver's offsets relative to its own start. They are joined at the last block
+before the seam, which both segments have seen.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_bdd.errors import require_count
+from unfolded_bdd.frontend.aligned import is_offset
+from unfolded_bdd.frontend.inputs import Inputs
+from unfolded_bdd.frontend.records import Estimate, map_fields
+from unfolded_bdd.frontend.sequences import Progress
+from unfolded_bdd.numerics.trees import select
+
+Segments = int | Literal["auto"]
+
+SETTLING = 64  # observed blocks after which a tracker is level with one that has run for long
+_OVERHEAD = 50_000  # the fixed cost of a block, in `Tracker.work`
+_WORTHWHILE = 2  # times the speed, from which "auto" cuts a recording
+_SHORTEST = 2000  # blocks; a shorter recording takes under half a minute as it is
+_BATCH_ENTRIES = 2**23  # of the channels in one batch; smoothing holds about seven times as many
+
+
+class Cut(NamedTuple):
+    """Where each trial is cut. All segments have one length."""
+
+    blocks: int  # of the recording
+    pieces: int  # segments
+    batches: int  # of equal size, so that one compiled graph serves all
+    lead: int  # blocks that are left out at a segment's start
+    tail: int  # and at its end
+
+    def length(self) -> int:
+        """Of a segment."""
+        margins = self.lead + self.tail
+        return margins + math.ceil((self.blocks - margins) / self.pieces)
+
+    def starts(self) -> list[int]:
+        """Each segment's first block."""
+        last = self.blocks - self.length()
+        return [n * last // max(self.pieces - 1, 1) for n in range(self.pieces)]
+
+
+def check_segments(segments: object) -> None:
+    """Refuse all but "auto" and a count."""
+    if not (isinstance(segments, str) and segments == "auto"):
+        require_count("segments, unless it is auto,", segments)
+
+
+def cut_of(inputs: Inputs, segments: Segments, work: int, smooth: bool, ahead: int) -> Cut | None:
+    """The cut into about so many `segments`, or into the fastest number; None for one.
+
+    `work` is that of one trial's block.
+    """
+    trials, blocks = inputs.missing.shape[:2]
+    if segments == 1 or (segments == "auto" and blocks < _SHORTEST):
+        return None
+    # Lost blocks, and those of a hop, teach less.
+    sounded = ~inputs.missing.reshape(trials, blocks, -1)
+    share = (sounded.sum((1, 2)) / sounded.any(1).sum(1).clamp_min(1)).min().item() / blocks
+    lead = min(math.ceil(SETTLING / max(share, 1 / blocks)), blocks)
+    tail = lead if smooth else ahead
+    entries = trials * inputs.received[0, 0].numel() // inputs.received.shape[-1]
+    entries *= max(inputs.pilots.shape[-2:])
+
+    def cut(count: int) -> Cut:
+        size = count * Cut(blocks, count, 1, lead, tail).length() * entries
+        batches = min(math.ceil(size / _BATCH_ENTRIES), count)
+        return Cut(blocks, count // batches * batches, batches, lead, tail)
+
+    def cost(own: Cut) -> float:
+        """Starting takes about as long as the lead once more."""
+        return (own.length() + lead) * (own.batches * _OVERHEAD + own.pieces * trials * work)
+
+    most = max((blocks - lead - tail) // lead, 1)
+    if segments != "auto":
+        best = cut(min(int(segments), most))
+        return best if best.pieces > 1 else None
+    best = min((cut(round(count)) for count in np.geomspace(1, most)), key=cost)
+    return best if _WORTHWHILE * cost(best) <= blocks * (_OVERHEAD + trials * work) else None
+
+
+def in_segments(
+    track: Callable[[Inputs, Progress], Estimate], inputs: Inputs, cut: Cut, progress: Progress
+) -> Estimate:
+    """`track` each batch of segments, and put the kept blocks together."""
+    trials, starts, length = len(inputs.received), cut.starts(), cut.length()
+    seams = [0, *(start + cut.lead for start in starts[1:]), cut.blocks]
+    progress = _scaled(progress, cut.blocks, cut.pieces * length)
+    whole = None
+    for batch in np.split(np.arange(cut.pieces), cut.batches):
+        found = track(_as_trials(inputs, [starts[n] for n in batch], length), progress)
+        whole = whole or map_fields(lambda x: x.new_empty(trials, cut.blocks, *x.shape[2:]), found)
+        for place, n in enumerate(batch):
+            own = _part(found, np.s_[place * trials : (place + 1) * trials])
+            own = _joined(own, cut.lead - 1, whole, seams[n] - 1) if n else own
+            kept = _part(own, np.s_[:, seams[n] - starts[n] : seams[n + 1] - starts[n]])
+            map_fields(Tensor.copy_, _part(whole, np.s_[:, seams[n] : seams[n + 1]]), kept)
+        del found, own, kept  # before the next batch is tracked
+    assert whole is not None
+    return whole
+
+
+def _part(estimate: Estimate, index: slice | tuple[slice, ...]) -> Estimate:
+    return map_fields(lambda values: values[index], estimate)
+
+
+def _as_trials(inputs: Inputs, starts: list[int], length: int) -> Inputs:
+    """With the trials of the first segment, then those of the second, and so on."""
+    trials = len(inputs.received)
+
+    def cut(values: Tensor) -> Tensor:
+        if values.shape[1] == 1:  # pilots that never change
+            return select(values, torch.arange(trials).repeat(len(starts)))
+        values = values.expand(trials, *values.shape[1:])
+        return torch.cat([values[:, start : start + length] for start in starts])
+
+    return inputs.map(cut)
+
+
+def _joined(own: Estimate, block: int, earlier: Estimate, same_block: int) -> Estimate:
+    """With its offsets moved, so that in this `block` they are those of the `earlier` estimate."""
+    parameters = dict(own.parameters)
+    for name, values in own.parameters.items():
+        if is_offset(name):
+            moved = values - values[:, block, None] + earlier.parameters[name][:, same_block, None]
+            if name == "phase_offset":
+                moved = (moved + math.pi) % (2 * math.pi) - math.pi
+            parameters[name] = moved % 4 if name.startswith("quarter_turns") else moved
+    return own._replace(parameters=parameters)
+
+
+def _scaled(progress: Progress, kept: int, tracked: int) -> Progress:
+    """It counts `kept` blocks for every `tracked` ones."""
+    done = 0
+
+    def report(blocks: int) -> None:
+        nonlocal done
+        before, done = done * kept // tracked, done + blocks
+        assert progress is not None
+        progress(done * kept // tracked - before)
+
+    return None if progress is None else report
