@@ -130,8 +130,9 @@ def _compensate(
         offsets = fit_offsets(before, aligned, predicted, there, unpredicted, due & ~cycling)
         aligned = without_offsets(block, offsets)
         schedule = schedule.resumed(offsets.jitter.found().any(1).view(due.shape))
-        # A young tracker has taken the phases so far for Doppler shifts, and must start again.
-        began = _aligns(offsets, due) & ~_aligns(before, due)
+        # A young tracker has taken the phases and timings so far for Doppler shifts: start again.
+        new = (offsets.jitter.found() & ~before.jitter.found())[:, :2]
+        began = _aligns(offsets, due) & new.any(1).view(due.shape)
         misled = misled + began * (block.level.blocks.amax(1, keepdim=True) < SETTLED)
     block = aligned
 

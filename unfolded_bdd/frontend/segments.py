@@ -32,6 +32,7 @@ SETTLING = 64  # observed blocks after which a tracker is level with one that ha
 _OVERHEAD = 50_000  # the fixed cost of a block, in `Tracker.work`
 _WORTHWHILE = 2  # times the speed, from which "auto" cuts a recording
 _SHORTEST = 2000  # blocks; a shorter recording takes under half a minute as it is
+_RETURN = 500  # blocks: far slower than any motion that a Doppler spectrum shows
 _BATCH_ENTRIES = 2**23  # of the channels in one batch; smoothing holds about seven times as many
 
 
@@ -106,11 +107,16 @@ def in_segments(
         found = track(_as_trials(inputs, [starts[n] for n in batch], length), progress)
         whole = whole or map_fields(lambda x: x.new_empty(trials, cut.blocks, *x.shape[2:]), found)
         for place, n in enumerate(batch):
-            own = _part(found, np.s_[place * trials : (place + 1) * trials])
-            own = _joined(own, cut.lead - 1, whole, seams[n] - 1) if n else own
-            kept = _part(own, np.s_[:, seams[n] - starts[n] : seams[n + 1] - starts[n]])
-            map_fields(Tensor.copy_, _part(whole, np.s_[:, seams[n] : seams[n + 1]]), kept)
-        del found, own, kept  # before the next batch is tracked
+            rows, first = np.s_[place * trials : (place + 1) * trials], max(seams[n] - 1, 0)
+            own = _part(found, (rows, np.s_[first - starts[n] : seams[n + 1] - starts[n]]))
+            if n:
+                own = _joined(
+                    own,
+                    _part(whole, np.s_[:, : seams[1]]),
+                    _part(whole, np.s_[:, first : first + 1]),
+                )
+            map_fields(Tensor.copy_, _part(whole, np.s_[:, seams[n] : seams[n + 1]]), own)
+        del found, own  # before the next batch is tracked
     assert whole is not None
     return whole
 
@@ -132,16 +138,24 @@ def _as_trials(inputs: Inputs, starts: list[int], length: int) -> Inputs:
     return inputs.map(cut)
 
 
-def _joined(own: Estimate, block: int, earlier: Estimate, same_block: int) -> Estimate:
-    """With its offsets moved, so that in this `block` they are those of the `earlier` estimate."""
+def _joined(own: Estimate, first: Estimate, shared: Estimate) -> Estimate:
+    """`own` after its block 0, with offsets that go on from those of that `shared` block.
+
+    The errors of many seams would add up. So the gain and the timing are drawn slowly to their
+    means in the `first` segment, about which a receiver's own stay.
+    """
     parameters = dict(own.parameters)
-    for name, values in own.parameters.items():
-        if is_offset(name):
-            moved = values - values[:, block, None] + earlier.parameters[name][:, same_block, None]
-            if name == "phase_offset":
-                moved = (moved + math.pi) % (2 * math.pi) - math.pi
-            parameters[name] = moved % 4 if name.startswith("quarter_turns") else moved
-    return own._replace(parameters=parameters)
+    for name in filter(is_offset, parameters):
+        moved = parameters[name] - parameters[name][:, :1] + shared.parameters[name]
+        if name == "phase_offset":
+            parameters[name] = (moved + math.pi) % (2 * math.pi) - math.pi
+        elif name.startswith("quarter_turns"):
+            parameters[name] = moved % 4
+        else:
+            strayed = moved.mean(1, keepdim=True) - first.parameters[name].mean(1, keepdim=True)
+            age = torch.ones_like(moved).cumsum(1) - 1
+            parameters[name] = moved + strayed * (-age / _RETURN).expm1()
+    return _part(own._replace(parameters=parameters), np.s_[:, 1:])
 
 
 def _scaled(progress: Progress, kept: int, tracked: int) -> Progress:
