@@ -29,8 +29,8 @@ def test_every_block_lands_in_its_place(call, batch_entries, monkeypatch):
 
 
 def test_segments_cost_little_and_leave_no_seam():
-    (Y, H, times), tracker = room(0, 500), load_tracker("wideband")
-    turns = 1j ** np.random.default_rng(0).integers(4, size=(500, 1, 2, 1))
+    (Y, H, times), tracker = room(0, 600), load_tracker("wideband")
+    turns = 1j ** np.random.default_rng(0).integers(4, size=(600, 1, 2, 1))
     call = {"Y": (Y * turns).astype("c8"), "subcarriers": FREQUENCIES, "times": times}
     whole, cut = (tracker(**call, segments=n) for n in (1, 5))
     errors = [relative(x.channel, H * turns) for x in (cut, whole)]
@@ -79,11 +79,11 @@ def test_auto_cuts_only_what_is_long_and_small():
     def cut(trials, blocks, rx, **named):
         Y = np.broadcast_to(np.ones(1, "c8"), (trials, blocks, 30, rx, 2))
         inputs = tracker.check(Y, None, None, named.get("missing"), None, True, range(30))[0]
-        return segments.cut_of(inputs, "auto", tracker.work(inputs), False, 0)
+        return segments.cut_of(inputs, "auto", False, 0)
 
     assert cut(1, 1999, 2) is cut(1, 2000, 200) is cut(100, 2000, 2) is None
-    assert cut(1, 5000, 2).lead == 64
-    assert cut(1, 5000, 2, missing=np.arange(5000) % 4 > 0).lead == 256
+    assert cut(1, 5000, 2).lead == 96
+    assert cut(1, 5000, 2, missing=np.arange(5000) % 4 > 0).lead == 384
 
 
 @pytest.mark.parametrize("value", [0, 1.5, "many", True, None])

@@ -28,8 +28,8 @@ from unfolded_bdd.numerics.trees import select
 
 Segments = int | Literal["auto"]
 
-SETTLING = 64  # observed blocks after which a tracker is level with one that has run for long
-_OVERHEAD = 50_000  # the fixed cost of a block, in `Tracker.work`
+SETTLING = 96  # observed blocks after which a tracker is level with one that has run for long
+_OVERHEAD = 6000  # a block's fixed cost, as that of so many more entries of the channel
 _WORTHWHILE = 2  # times the speed, from which "auto" cuts a recording
 _SHORTEST = 2000  # blocks; a shorter recording takes under half a minute as it is
 _RETURN = 500  # blocks: far slower than any motion that a Doppler spectrum shows
@@ -62,11 +62,8 @@ def check_segments(segments: object) -> None:
         require_count("segments, unless it is auto,", segments)
 
 
-def cut_of(inputs: Inputs, segments: Segments, work: int, smooth: bool, ahead: int) -> Cut | None:
-    """The cut into about so many `segments`, or into the fastest number; None for one.
-
-    `work` is that of one trial's block.
-    """
+def cut_of(inputs: Inputs, segments: Segments, smooth: bool, ahead: int) -> Cut | None:
+    """The cut into about so many `segments`, or into the fastest number; None for one."""
     trials, blocks = inputs.missing.shape[:2]
     if segments == 1 or (segments == "auto" and blocks < _SHORTEST):
         return None
@@ -75,24 +72,25 @@ def cut_of(inputs: Inputs, segments: Segments, work: int, smooth: bool, ahead: i
     share = (sounded.sum((1, 2)) / sounded.any(1).sum(1).clamp_min(1)).min().item() / blocks
     lead = min(math.ceil(SETTLING / max(share, 1 / blocks)), blocks)
     tail = lead if smooth else ahead
-    entries = trials * inputs.received[0, 0].numel() // inputs.received.shape[-1]
-    entries *= max(inputs.pilots.shape[-2:])
+    entries = trials * inputs.received.shape[2:-1].numel()
+    entries *= inputs.pilots.shape[-2]
+    held = entries + inputs.pilots[:, 0].numel() * (inputs.pilots.shape[1] > 1)
 
     def cut(count: int) -> Cut:
-        size = count * Cut(blocks, count, 1, lead, tail).length() * entries
+        size = count * Cut(blocks, count, 1, lead, tail).length() * held
         batches = min(math.ceil(size / _BATCH_ENTRIES), count)
         return Cut(blocks, count // batches * batches, batches, lead, tail)
 
     def cost(own: Cut) -> float:
         """Starting takes about as long as the lead once more."""
-        return (own.length() + lead) * (own.batches * _OVERHEAD + own.pieces * trials * work)
+        return (own.length() + lead) * (own.batches * _OVERHEAD + own.pieces * entries)
 
     most = max((blocks - lead - tail) // lead, 1)
     if segments != "auto":
         best = cut(min(int(segments), most))
         return best if best.pieces > 1 else None
     best = min((cut(round(count)) for count in np.geomspace(1, most)), key=cost)
-    return best if _WORTHWHILE * cost(best) <= blocks * (_OVERHEAD + trials * work) else None
+    return best if _WORTHWHILE * cost(best) <= blocks * (_OVERHEAD + entries) else None
 
 
 def in_segments(

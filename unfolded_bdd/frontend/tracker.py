@@ -134,7 +134,7 @@ class Tracker(Method[OwnOptions, Memory]):
         if tones := frozen_tones(given):
             self.warn_once(FROZEN.format(tones))
         track = partial(self._sequences, call, smooth, ahead)
-        cut = cut_of(given, segments, self.work(given), smooth, ahead)
+        cut = cut_of(given, segments, smooth, ahead)
         whole = track(given, progress) if cut is None else in_segments(track, given, cut, progress)
         return _as_given(whole, call, 2, aligned)
 
