@@ -16,7 +16,7 @@ _RANGE_DB = 35  # of the maps
 _HERTZ = 100  # a spacing over this is taken to be in Hz
 _COLUMNS = 4  # of the parameters' panels
 _MOST_PIXELS = 2000  # along a map's time axis
-_LATEST_START = 16  # block by which a stream with random phases has been recognised
+_LATEST_START = 24  # block by which a stream with random phases has been recognised
 _IN_DECIBELS = ("power", "noise_var")
 
 
@@ -67,10 +67,13 @@ def picture(
         axis or TimeAxis.of(len(channel), None, False),
         channel if aligned is None else aligned,
     )
-    # The blocks before the common phase was found keep theirs, which would pass for motion.
-    phases = parameters.get("phase_offset", np.zeros(1)).reshape(-1, 1)
-    first = int(np.argmax(phases != 0)) * len(channel) // len(phases)
-    maps = _maps(shown, frequencies, hints, axis, first if first < _LATEST_START else 0)
+    # Up to the tracker's last start, with a phase of 0, blocks keep offsets that pass for motion.
+    phases = parameters.get("phase_offset", np.zeros(len(channel))).reshape(len(channel), -1)
+    starts = np.flatnonzero(phases[: _LATEST_START + 1, 0] == 0)
+    first = (
+        int(starts[-1]) + 1 if starts.size and phases[starts[-1] : _LATEST_START + 1].any() else 0
+    )
+    maps = _maps(shown, frequencies, hints, axis, first)
     parameters = _worth_showing(parameters)
     rows = math.ceil(len(parameters) / _COLUMNS)
     heights = [3.2 * bool(maps) + 0.01, 2.4, 1.8 * rows + 0.01]
