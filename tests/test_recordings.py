@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import j0
-from support import SMALL, error_db, late_error_db, noisy, normal, relative, simulate, track
+from support import (
+    SMALL,
+    error_db,
+    late_error_db,
+    multipath,
+    noisy,
+    normal,
+    relative,
+    simulate,
+    track,
+)
 
 from unfolded_bdd import Estimate, InputError, load_state, load_tracker, save_state
 from unfolded_bdd.frontend.smoother import Pass, smoothed
@@ -213,3 +223,53 @@ def test_a_tone_that_never_changes_gets_a_warning_unless_none_does(rng, recwarn)
     Y[:, [0, 5]] = 96 + 38j
     with pytest.warns(RuntimeWarning, match=r"subcarriers \[0, 5\].*never change"):
         tracker(Y, subcarriers=BAND)
+
+
+@pytest.mark.parametrize("pauses", [1, 2, 3])
+def test_early_pauses_are_not_taken_for_the_usual_interval(pauses, rng):
+    H, call = (
+        multipath(rng, BAND, (4,), (1,), 40, doppler=0.03),
+        {"missing": np.arange(40) % 8 == 7},
+    )
+    Y, noise_var = noisy(rng, H, 20)
+    times = 0.01 * np.arange(40) + 600 * np.minimum(np.arange(40), pauses)
+    timed, untimed = (
+        load_tracker("wideband")(Y, None, noise_var, subcarriers=BAND, **call, times=own).channel
+        for own in (times, None)
+    )
+    assert late_error_db(timed, H, 20) < late_error_db(untimed, H, 20) + 0.5
+
+
+def test_times_that_their_type_cannot_resolve_are_refused():
+    tracker, Y = load_tracker("wideband"), np.ones((5, 2, 1), "c8")
+    times = (1.7e9 + 0.01 * np.arange(5)).astype("f4")
+    with pytest.raises(InputError, match="float32 are rounded to steps of 128"):
+        tracker(Y, None, 0.1, times=times)
+    state = tracker.step(Y[0], None, None, 0.1, times=times[0])[1]
+    with pytest.raises(InputError, match="float32 are rounded"):
+        tracker.step(Y[1], None, state, 0.1, times=torch.tensor(times[1]))
+    for usable in ([5, 5, 5, 5.5, 6], 1.7e9 + 1024 * np.arange(5)):
+        assert tracker(Y, None, 0.1, times=np.array(usable, "f4")).channel.any()
+
+
+def test_a_missing_that_could_be_antennas_or_subcarriers_is_refused():
+    tracker, Y, flags = load_tracker("wideband"), np.ones((3, 3, 1), "c8"), np.array([0, 1, 0])
+
+    def variance(missing):
+        return tracker.step(Y, None, None, 0.01, missing=missing, subcarriers=range(3))[0][1][
+            ..., 0
+        ]
+
+    with pytest.raises(
+        InputError, match=r"\(1, 1, 3\) for antennas, or \(1, 3, 1\) for subcarriers"
+    ):
+        variance(flags[None])
+    assert variance(flags[None, None])[0].argmax() == 1
+    np.testing.assert_array_equal(variance(flags[None, :, None]), variance(flags))
+
+
+def test_the_reported_noise_is_the_one_that_was_used(rng):
+    tracker, Y = load_tracker("bdd_vamp_em"), normal(rng, 3, 2, 4)
+    _, state = tracker.step(Y[0], normal(rng, 8, 4))
+    used = tracker.step(1.5 * Y[0], normal(rng, 8, 4), state)[0].parameters["noise_var"]
+    assert used == pytest.approx(state.level.noise_std.item() ** 2)

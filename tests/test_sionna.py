@@ -3,6 +3,7 @@
 import copy
 import json
 import sys
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -30,6 +31,16 @@ def pusch(layers, length, additional, kind=1):
     config.dmrs.config_type = kind
     grid = nr.PUSCHTransmitter(config).resource_grid
     return grid, nr.PUSCHLSChannelEstimator(grid, length, additional, 2, "lin")
+
+
+def users(kind, ports):
+    """Each on one port of double-symbol DMRS."""
+    configs, groups = [nr.PUSCHConfig() for _ in ports], 1 + kind
+    for config, port in zip(configs, ports, strict=True):
+        config.dmrs.length, config.dmrs.additional_position, config.dmrs.config_type = 2, 1, kind
+        config.dmrs.num_cdm_groups_without_data, config.dmrs.dmrs_port_set = groups, [port]
+    grid = nr.PUSCHTransmitter(configs).resource_grid
+    return grid, nr.PUSCHLSChannelEstimator(grid, 2, 1, groups, "lin")
 
 
 GRIDS = {
@@ -74,6 +85,34 @@ def test_independent_slots_are_no_worse_than_least_squares(kind, no):
     (grid, theirs), no = GRIDS[kind](), torch.tensor(no)
     errors = errors_db([TrackingEstimator(grid), theirs], slots(grid, 8, no, True), no)
     assert (errors[:, 0] - errors[:, 1]).mean() < 0.1
+
+
+@pytest.mark.parametrize("kind", [1, 2])
+def test_every_set_of_up_to_three_ports_is_unmixed_exactly(kind, rng):
+    pattern = users(kind, range(4 + 4 * kind))[0].pilot_pattern
+    every = np.zeros(pattern.mask.flatten(0, 1).shape, complex)
+    every[pattern.mask.flatten(0, 1).numpy() != 0] = pattern.pilots.numpy().ravel()
+    band = np.arange(every.shape[2])
+    for ports in (x for size in (1, 2, 3) for x in combinations(range(len(every)), size)):
+        # Each port has one path, so what is despread in one tile tells it at every frequency.
+        gains, turns = normal(rng, len(ports)), np.exp(1j * rng.uniform(-0.2, 0, len(ports)))
+        streams = [despreader(every[list(ports)], n, band) for n in range(len(ports))]
+        for path, (gain, turn) in enumerate(zip(gains, turns, strict=True)):
+            y = (every[ports[path]] * gain * turn**band).ravel()
+            at_zero = [(y[x.places] * x.weights).sum(2) / turn**x.frequencies for x in streams]
+            assert max(abs(z - z[0, 0]).max() for z in at_zero) < 1e-5, ports
+            for n, own in enumerate(streams):
+                terms = (
+                    w * at_zero[s][0, 0] / turn**offset for (s, offset), w in own.mixing.items()
+                )
+                assert sum(terms) == pytest.approx(gain * (n == path), abs=1e-5), ports
+
+
+@pytest.mark.parametrize(("kind", "ports"), [(1, (0, 5)), (1, (0, 1, 4)), (2, (0, 1, 6))])
+def test_ports_that_differ_in_both_cover_codes_beat_least_squares(kind, ports):
+    (grid, theirs), no = users(kind, ports), torch.tensor(1e-3)
+    ours, least_squares = errors_db([TrackingEstimator(grid), theirs], slots(grid, 2, no), no).T
+    assert (ours < least_squares - 3).all()
 
 
 @pytest.mark.parametrize(

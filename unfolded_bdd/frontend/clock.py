@@ -4,12 +4,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from unfolded_bdd.errors import InputError, require
 from unfolded_bdd.frontend.arrays import Array, real_numbers
 
 _SLOWEST_RATE = 0.005  # of the usual interval: a change in it moves every Doppler shift
 _LONGEST = 16  # usual intervals that a pause counts as in that mean
+_YOUNG = 3  # intervals, which may all have been pauses
+_COARSE = 0.5  # a rounding step from which equal times are rounding, and not a repeated time
 _EVEN = 1e-3  # an interval this near the usual one is that one, as rounded by the caller
 
 
@@ -32,6 +35,8 @@ class Clock(NamedTuple):
         require(interval >= 0, f"times must not run backward, but {time!r} follows {self.last!r}")
         if not interval:
             return self, 0.0
+        if self.intervals <= _YOUNG and _LONGEST * interval < self.usual:
+            return Clock(self.last).tick(time)  # the stream began with a pause
         ratio = interval / self.usual if self.usual else 1.0
         rate = max(1 / (self.intervals + 1), _SLOWEST_RATE)
         usual = (self.usual or interval) * (1 + rate * (math.sqrt(min(ratio, _LONGEST)) - 1)) ** 2
@@ -66,4 +71,18 @@ def check_times(times: Array, lead: tuple[int, ...]) -> np.ndarray:
             f"times must not run backward, but they do at block {block + 1} of trial {trial} "
             "(counting from 0); unwrap a counter that overflows"
         )
+    if lead[1:] and lead[1] > 1:
+        require_resolved(times, np.ptp(values, axis=1).min() / (lead[1] - 1))
     return values
+
+
+def require_resolved(times: Array, interval: float) -> None:
+    """Refuse `times` of a type too coarse for this `interval`, as float32 is for epoch times."""
+    values = np.asarray(times.detach().cpu() if isinstance(times, Tensor) else times)
+    if values.dtype.kind == "f" and values.itemsize < 8:
+        step = float(np.spacing(abs(values).max()))
+        require(
+            step <= max(interval / 2, _COARSE * (interval == 0)),
+            f"times in {values.dtype} are rounded to steps of {step:g}, too coarse for their "
+            "intervals; give them in float64, or count from the first block",
+        )

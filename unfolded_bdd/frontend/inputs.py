@@ -133,7 +133,13 @@ def _missing(value: Array, lead: torch.Size, rx: int, wideband: bool, batched: b
     per_antenna = array.ndim == len(shape) or (
         not batched and array.ndim == len(lead) and array.shape[-1] > 1
     )
-    if per_antenna and fits(array, shape) and not fits(array, lead):
+    if per_antenna and fits(array, shape):
+        other = "subcarrier" if wideband else "block"
+        require(
+            not fits(array, lead),
+            f"missing of shape {array.shape} could be per antenna or per {other}: give it the "
+            f"shape {(1, *array.shape)} for antennas, or {(*array.shape, 1)} for {other}s",
+        )
         flags = np.broadcast_to(array, shape)
     else:
         flags = per_block("missing", array, lead, wideband, batched)[..., None]

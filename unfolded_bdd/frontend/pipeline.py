@@ -72,7 +72,7 @@ def track_block(method: Method, inputs: Inputs, state: State) -> Tracked:
         level = learn_noise(level, block.observed, evidence)
     level = level._replace(blocks=count_up(level.blocks, block.observed))
     offsets = None if carried is None else carried.offsets
-    gain, variance, parameters = _restore(block, level, output.variance, update.parameters, offsets)
+    gain, variance, parameters = _restore(block, output.variance, update.parameters, offsets)
     channel = output.mean * gain
 
     band = inputs.missing.shape
@@ -178,13 +178,13 @@ def _aligns(offsets: Offsets | None, like: Tensor) -> Tensor:
 
 
 def _restore(
-    block: Block, level: Level, variance: Tensor, own: dict[str, Tensor], offsets: Offsets | None
+    block: Block, variance: Tensor, own: dict[str, Tensor], offsets: Offsets | None
 ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
     """The factor on the channel, its variance and the parameters: physical, with the offsets."""
     variance = variance * block.unit.square()
     gain, parameters = block.unit * ~block.silent, dict(own)
     # Variances can be as small as 1e-48, so the noise's is in float64.
-    assumed, extra = level.noise_std.double().square(), block.physical_interference()
+    assumed, extra = block.level.noise_std.double().square(), block.physical_interference()
     if offsets is not None:
         parameters |= offsets.reported(block)
         if (factor := offsets.factor(block)) is not None:

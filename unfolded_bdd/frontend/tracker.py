@@ -13,7 +13,7 @@ from unfolded_bdd.errors import InputError, require, require_choice, require_cou
 from unfolded_bdd.frontend.aligned import without_reported_offsets
 from unfolded_bdd.frontend.arrays import Array
 from unfolded_bdd.frontend.block import Block
-from unfolded_bdd.frontend.clock import check_times, tick_all
+from unfolded_bdd.frontend.clock import check_times, require_resolved, tick_all
 from unfolded_bdd.frontend.inputs import Inputs, check_inputs, frozen_tones
 from unfolded_bdd.frontend.level import Level
 from unfolded_bdd.frontend.method import Method, OwnOptions
@@ -171,6 +171,8 @@ class Tracker(Method[OwnOptions, Memory]):
         """Track one block: `forward`'s arguments without the time axis. Pass the state back."""
         given, batched = self.check(Y, P, noise_var, missing, H, False, subcarriers, times)
         call = self._call(Y, given, batched, ahead)
+        if given.times is not None and isinstance(state, State) and state.clocks:
+            require_resolved(times, abs(given.times[0].item() - state.clocks[0].last))
         estimate, state, *_ = self._advance(given, state, call)
         estimate = self._look_ahead(state, [None] * ahead)[-1] if ahead else estimate
         return _as_given(estimate, call, 1, aligned), state

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfolded_bdd.errors import InputError, require
+from unfolded_bdd.errors import require
 
 _TILES = sorted(((t, f) for t in (1, 2) for f in (1, 2, 3, 4, 6, 8, 12)), key=np.prod)
 _LEAKAGE = 1e-4  # of another stream, that still counts as separated
@@ -35,6 +35,8 @@ class Despreader(NamedTuple):
 def despreader(pilots: np.ndarray, stream: int, frequencies: np.ndarray) -> Despreader:
     """Least squares over the smallest tiles of pilots in which the stream can be told from others.
 
+    Tiles that all mix the streams alike come first, since only that mixing can be undone.
+
     Args:
         pilots: [stream, symbol, subcarrier], zero where a stream sends none.
         stream: the one to estimate.
@@ -45,6 +47,7 @@ def despreader(pilots: np.ndarray, stream: int, frequencies: np.ndarray) -> Desp
     symbols, flat = own.any(1).nonzero()[0], pilots.reshape(len(pilots), -1)
     others = (s for s in range(len(flat)) if s != stream and flat[s, own.ravel()].any())
     sharing = [stream, *others]
+    found = []
     for length, breadth in _TILES:
         if len(symbols) % length or (own[symbols].sum(1) % breadth).any():
             continue
@@ -63,8 +66,12 @@ def despreader(pilots: np.ndarray, stream: int, frequencies: np.ndarray) -> Desp
         if abs(passed.sum(1) - np.eye(len(sharing))[0]).max() < _LEAKAGE:
             bands = [frequencies[tile[:, 0] % width] for tile in tiles]
             mixing = _mixing(passed, frequencies[np.concatenate(tiles) % width], sharing)
-            return Despreader(*_on_one_band(tiles, weights, groups.mean(1), bands), mixing)
-    raise InputError(f"the pilots of stream {stream} cannot be told from those of the others")
+            found.append(Despreader(*_on_one_band(tiles, weights, groups.mean(1), bands), mixing))
+            per_offset = passed.reshape(len(passed), length, breadth, -1).sum(1)
+            if abs(per_offset - per_offset[0]).max() < _LEAKAGE:
+                return found[-1]
+    require(found, f"the pilots of stream {stream} cannot be told from those of the others")
+    return found[0]
 
 
 def _mixing(

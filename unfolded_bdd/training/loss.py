@@ -50,8 +50,9 @@ def window_losses(
         truth, found = channels[:, blocks], []
         for t in blocks.tolist():
             estimate, state, _, early, _ = tracker.run_block(inputs.at(t), state, alone=True)
+            learned = state.level.noise_std.double().square().flatten()
             layers = torch.stack([*early, estimate.channel], 1)
-            found.append((layers, estimate.error_variance, estimate.parameters["noise_var"]))
+            found.append((layers, estimate.error_variance, learned))
         means, variance, noise = (torch.stack(column, 1) for column in zip(*found, strict=True))
         unit = (energy_of(truth.flatten(2)) / truth[0].numel()).sqrt().to(variance.dtype)
         seen = unit.flatten() > 0  # a window of zeros has no normalised error
