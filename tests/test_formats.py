@@ -16,8 +16,8 @@ FIXTURES = ROOT / "tests/fixtures"
 
 
 def assert_continues(estimate, expected, version):
-    """Up to version 2, a state may differ by a quarter of the error variance, which adds 1 dB."""
-    if version >= 3:
+    """A migrated state may differ by a quarter of the error variance, which would add 1 dB."""
+    if version == STATE_VERSION:
         assert relative(estimate.channel, expected) < 1e-3
     assert np.mean(abs(estimate.channel - expected) ** 2) < estimate.error_variance.mean() / 4
 
