@@ -196,11 +196,13 @@ def test_a_change_from_fresh_to_cycling_pilots_is_soon_followed():
     assert late_error_db(found, H, 175) < late_error_db(held(Y, P), H, 175) + 1
 
 
-def test_unfolded_warns_once_of_a_cycle_and_names_the_remedy():
+def test_unfolded_follows_a_cycle_about_as_well_as_holding():
     rng = np.random.default_rng(5)
-    H, P = flat(rng, 2, 16, 10, doppler=0.003), cycle("beams", 10, 16, 4)
-    (message,) = warned(load_tracker("unfolded"), noisy(rng, H @ P, 20)[0], P, 0.01)[1]
-    assert "use adaptive" in message
+    H, P = flat(rng, 2, 16, 40, doppler=0.003), cycle("beams", 40, 16, 4)
+    Y, noise_var = noisy(rng, H @ P, 20)
+    estimate, messages = warned(load_tracker("unfolded"), Y, P, noise_var)
+    assert late_error_db(estimate.channel, H, 20) < late_error_db(held(Y, P), H, 20) + 1
+    assert not messages
 
 
 @pytest.mark.parametrize("method", BOTH)

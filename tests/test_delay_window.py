@@ -79,7 +79,7 @@ def test_what_pilots_resolve_on_any_base_sequence(present, pilots, width, count,
     order = rng.permutation(96)
     sent = None if pilots is None else (pilots * normal(rng, 96, 1, 1))[order]
     found = resolution_of(band_of(tuple(3.5e9 + 30e3 * K[order])), present[order], sent)
-    assert found == (pytest.approx(width), count)
+    assert found[:2] == (pytest.approx(width), count)
 
 
 def test_a_comb_covers_the_band_and_a_hop_does_not():

@@ -34,6 +34,7 @@ CASES = [
     (aten.flatten.using_ints, x, 1),
     (aten.mT.default, x),
     (aten.mean.dim, x, [1], True),
+    (aten.cumsum.default, x, 1),
     (aten.movedim.int, x, 0, 2),
     (aten.neg.default, x),
     (aten.new_zeros.default, x, [2, 5]),

@@ -10,6 +10,7 @@ from support import ROOT, SMALL, doubled, execute, relative, simulate, track
 from benchmarks import reference
 from unfolded_bdd import InputError, load_state, load_tracker, save_state
 from unfolded_bdd.frontend import tracker as base
+from unfolded_bdd.frontend.observation.fusion import Fusion
 from unfolded_bdd.inference.bdd import lmmse
 from unfolded_bdd.numerics.trees import map_tensors
 from unfolded_bdd.trackers.registry import METHODS
@@ -94,6 +95,7 @@ def test_untrained_unfolded_equals_the_analytic_stack(learning, batch):
 def test_gradients_pass_gradcheck():
     batch = doubled(simulate(1, rx=2, tx=6, pilots=4, blocks=3, birth_rate=0.05))
     tracker = load_tracker("unfolded", layers=2, adaptive_damping=False)
+    tracker.fusion = Fusion()  # untrained: the shipped one's weights count as constants
     _, state = tracker.step(batch.Y[:, 0], batch.P[:, 0], None, batch.noise_var)
     names, weights = zip(*tracker.named_parameters(), strict=True)
 

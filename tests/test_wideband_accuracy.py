@@ -1,8 +1,5 @@
 """The shipped `wideband` on sums of random rays, and on UMa channels that it has not seen."""
 
-from functools import cache
-from itertools import product
-
 import numpy as np
 import pytest
 from support import late_error_db, multipath, noisy, simulate
@@ -45,15 +42,8 @@ SOUNDINGS = {  # the transmit array, the pilots, and the bound on the error in d
     "switching": ((2, 8), 4, -13),
     "sweep": ((2, 8), 4, -13),
 }
-TOO_CAUTIOUS = {("hopping", True), ("hopping", False), ("switching", False), ("sweep", False)}
-FEW_RAYS = pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="on a few exact rays, the variance of partial blocks is up to 4 times too large",
-)
 
 
-@cache
 def sounded_at_10_db(sounding, known_noise):
     """The estimate, the channel and the noise variance."""
     tx, pilots, _ = SOUNDINGS[sounding]
@@ -77,21 +67,9 @@ def sounded_at_10_db(sounding, known_noise):
 def test_every_sounding_at_10_db(sounding, known_noise):
     estimate, H, noise_var = sounded_at_10_db(sounding, known_noise)
     assert late_error_db(estimate.channel, H, 16) < SOUNDINGS[sounding][2]
-    assert 0.5 < variance_ratio(estimate, H, slice(16, None)) < 4
+    assert 0.5 < variance_ratio(estimate, H, slice(16, None)) < 2
     if not known_noise:
         assert 0.7 < estimate.parameters["noise_var"][:, -1].mean() / noise_var < 1.4
-
-
-@pytest.mark.parametrize(
-    ("sounding", "known_noise"),
-    [
-        pytest.param(*case, marks=FEW_RAYS if case in TOO_CAUTIOUS else ())
-        for case in product(SOUNDINGS, (True, False))
-    ],
-)
-def test_the_variance_of_every_sounding_is_at_most_twice_the_error(sounding, known_noise):
-    estimate, H, _ = sounded_at_10_db(sounding, known_noise)
-    assert variance_ratio(estimate, H, slice(16, None)) < 2
 
 
 def test_on_clusters_training_and_hints_help_and_the_antennas_order_hardly_matters():

@@ -4,7 +4,7 @@ from typing import Any
 
 from unfolded_bdd.errors import require, require_choice
 from unfolded_bdd.frontend.tracker import Tracker
-from unfolded_bdd.io.checkpoints import restore_tracker, shipped_checkpoint
+from unfolded_bdd.io.checkpoints import restore_tracker, shipped_checkpoint, with_fusion
 from unfolded_bdd.io.files import PathLike
 from unfolded_bdd.runtime.compiled import compile_tracker
 from unfolded_bdd.trackers.registry import METHODS, build_tracker
@@ -42,7 +42,7 @@ def load_tracker(
             checkpoint is None, f"{'' if trained else 'untrained '}{method} takes no checkpoint"
         )
         tracker = build_tracker(method, options)
-    tracker.eval().requires_grad_(False)
+    (with_fusion(tracker) if trained else tracker).eval().requires_grad_(False)
     if compile:
         compile_tracker(tracker)
     return tracker

@@ -164,4 +164,5 @@ def _code_digest() -> str:
         file for folder in folders.split() for file in sorted((package / folder).rglob("*.py"))
     ]
     sources += [package / "evaluation" / f"{name}.py" for name in ("metrics", "scoring")]
+    sources.append(shipped_checkpoint("fusion"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()

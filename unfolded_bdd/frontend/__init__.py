@@ -8,7 +8,7 @@ P [tx, pilot]. The receiver adds G: an AGC gain, a common phase, a timing offset
 
 `pipeline.py` takes a block through these steps, and no step calls an earlier one:
 
-    normalise -> predict H -> fit and remove G -> update R -> update H -> blend -> restore G
+    normalise -> predict H -> fit and remove G -> update R -> update H -> fuse -> restore G
 
 Its tensors have four axes, [trial, subcarrier, rx, pilot or tx]. Anything shared along an axis has
 length 1 there.

@@ -9,7 +9,6 @@ from unfolded_bdd.frontend.inputs import Frequencies, Inputs
 from unfolded_bdd.frontend.level import Level, Strength, follow
 from unfolded_bdd.frontend.noise import across_jump, guess_noise, noise_in_unit
 from unfolded_bdd.frontend.pilots import Pilots, per_subcarrier
-from unfolded_bdd.inference.bdd.lmmse import TINY
 from unfolded_bdd.inference.bdd.repetition import repeats
 from unfolded_bdd.numerics.branches import Work, needs, surely
 from unfolded_bdd.numerics.powers import abs2, energy_of
@@ -90,21 +89,6 @@ class Block(NamedTuple):
     def power_of(self, values: Tensor) -> Tensor:
         """[trial, 1, 1, 1]: the mean power of `values`, which are 0 where nothing is present."""
         return abs2(values).sum((1, 2, 3), keepdim=True) / self.samples
-
-    def toward_least_squares(
-        self, channel: Tensor, shrinkage: float, noise_var: Tensor, where: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """H + share (Y - H P) P^+ for pilots with orthogonal columns or rows, and that share.
-
-        As by James and Stein, share = 1 - shrinkage min(1, noise_var / the residual's power).
-        """
-        tx, count = self.pilots.matrix.shape[2:]
-        residual = self.received.detach() - self.sound(channel)
-        share = (
-            1 - shrinkage * (noise_var / (self.power_of(residual) + TINY)).clamp(max=1)
-        ) * where
-        gain = (share * min(tx / count, 1)).to(channel.dtype)
-        return channel + self.pilots.match(residual).detach() * gain, share
 
     def physical_interference(self) -> Tensor | float:
         """Its variance in a received sample, as [trial, 1, 1, 1] in float64."""

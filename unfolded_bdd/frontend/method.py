@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.inputs import Inputs
+from unfolded_bdd.frontend.observation.fusion import Fusion
 from unfolded_bdd.frontend.options import Options
 from unfolded_bdd.frontend.pilots import Pilots
 from unfolded_bdd.frontend.records import Memory
@@ -43,7 +44,7 @@ class Update(NamedTuple, Generic[Memory]):
     evidence: NoiseEvidence | None = None  # if the noise is unknown; over the assumed variance
     early_channels: tuple[Tensor, ...] = ()  # in training, after each layer but the last
     # Of a tracker with a window of delays:
-    covered: Tensor | None = None  # [trial, subcarrier, 1, 1]: the block determines H there
+    covered: Tensor | None = None  # [trial, subcarrier, 1, tx or 1]: the block determines H there
     overflows: Tensor | None = None  # [trial, 1, 1, 1]: the channel does not fit the window
 
 
@@ -54,13 +55,13 @@ class Method(nn.Module, Generic[OwnOptions, Memory]):
     per_subcarrier: ClassVar[bool] = False  # each subcarrier is a row of its own
     timed: ClassVar[bool] = False  # it follows `Block.interval`
     # The paper's methods stay as published, and only warn. Ours have these impairments compensated:
-    corrects_noise: bool = False  # a noise variance that the blocks contradict
-    holds: ClassVar[bool] = False  # cycling pilots and a still channel, by sample-and-hold
+    corrects_noise: bool = False  # a noise variance that the blocks contradict, and has a `fusion`
     whitens: ClassVar[bool] = False  # directional interference, by `Interference.nulls`
 
     def __init__(self, options: OwnOptions) -> None:
         super().__init__()
         self.options, self.method = options, type(self).__name__
+        self.fusion = Fusion() if self.corrects_noise else None
 
     def is_linear(self) -> bool:
         """Whether Y = H P + W at all. If not, nothing can be said of offsets and interference."""
@@ -94,6 +95,13 @@ class Method(nn.Module, Generic[OwnOptions, Memory]):
     def predict_block(self, block: Block, memory: Memory) -> Prediction:
         """Step the memory one block ahead. It must not read `block.received`."""
         raise NotImplementedError
+
+    def nearby(self, values: Tensor, block: Block, prior: Any, reach: int = 1) -> Tensor:
+        """Weighted sums of `values` [trial, subcarrier, ...] over the tones that are smooth.
+
+        For a tracker of the whole band, those are at least the ones closer than `reach` spacings.
+        """
+        return values
 
     def update_block(self, block: Block, memory: Memory, prior: Any) -> Update[Memory]:
         """Condition the `prior` on the block, and learn from it."""

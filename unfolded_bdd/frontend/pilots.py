@@ -49,9 +49,17 @@ class Pilots(NamedTuple):
         """Y P^H, for Y [trial, subcarrier, rx, pilot]."""
         return received if self.identity else per_subcarrier(received, self.matrix.mH)
 
+    def solve(self, received: Tensor) -> Tensor:
+        """Y P^+: least squares, for Y [trial, subcarrier, rx, pilot]."""
+        if self.identity:
+            return received
+        rotation, basis, eigenvalues = (x.detach() for x in self.spectrum)
+        inverse = basis / eigenvalues.clamp_min(_ORTHOGONAL)[..., None, :]
+        return per_subcarrier(per_subcarrier(received, rotation), inverse.mH)
+
     def project(self, channel: Tensor) -> Tensor:
         """H P P^+: the part of `channel` that these pilots sound."""
-        _, basis, eigenvalues = self.spectrum
+        _, basis, eigenvalues = (x.detach() for x in self.spectrum)
         inverse = basis / (eigenvalues + TINY)[..., None, :]
         return per_subcarrier(per_subcarrier(channel, basis), inverse.mH)
 
@@ -69,6 +77,8 @@ def decompose_pilots(sent: Tensor) -> Pilots:
     tx, count = sent.shape[2:]
     length = (energy_of(sent.detach()) / count).sqrt()
     matrix = sent * torch.where(length > 0, 1 / length, 0).to(sent.dtype.to_real())
+    if matrix.shape[1] > 1 and not surely(length > 0):  # idle tones take a sounded one's directions
+        matrix = matrix.where(length > 0, matrix.take_along_dim(length.argmax(1, keepdim=True), 1))
     spectrum = lmmse.decompose(matrix)
     weakest = spectrum.eigenvalues[..., None, :1].detach() * (count >= tx)
     orthogonal = weakest > (1 - _ORTHOGONAL) * count / tx

@@ -3,22 +3,23 @@
 Its branches on the data are those of `numerics/branches.py`, so `track_block` can become a graph.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_bdd.frontend.block import Block, normalise
+from unfolded_bdd.frontend.checks import Seen, checked
 from unfolded_bdd.frontend.inputs import Inputs
 from unfolded_bdd.frontend.level import Level, deepest_fade
 from unfolded_bdd.frontend.method import Method, Update
 from unfolded_bdd.frontend.noise import learn_noise
-from unfolded_bdd.frontend.observation import blend
 from unfolded_bdd.frontend.observation.covariance import update_covariance
-from unfolded_bdd.frontend.observation.hold import update_held
 from unfolded_bdd.frontend.observation.offsets import Offsets, fit_offsets, without_offsets
+from unfolded_bdd.frontend.observation.outliers import without_outliers
 from unfolded_bdd.frontend.observation.schedule import follow_residual
-from unfolded_bdd.frontend.observation.shared import SETTLED
+from unfolded_bdd.frontend.observation.shared import FAR, SETTLED
 from unfolded_bdd.frontend.pilots import decompose_pilots, follow_pattern
 from unfolded_bdd.frontend.records import Estimate, Impairments, State
 from unfolded_bdd.inference.gaussian import Gaussian, NoiseEvidence
@@ -26,12 +27,12 @@ from unfolded_bdd.numerics.branches import Work, needs, surely
 from unfolded_bdd.numerics.running import count_up
 
 WARNINGS = (
-    "the blocks hold far more noise than noise_var says; is there an interferer?",
-    "it loses track when the pilots come in a cycle; use adaptive, or wideband",
+    "the blocks seem to hold far more noise than noise_var says: an interferer, or else a channel "
+    "that is as white as noise, for which trust_noise_var=True is right",
+    "some subcarriers were far from their prediction while the others fit, and were left out",
     "it may be taking the signal for noise; give noise_var, or use adaptive",
     "the channel does not fit the window of delays; widen delay_range, or sound more densely",
 )
-_NOTABLE = 0.3  # share of least squares from which a tracker is said to miss signal
 _SWEPT_FADE = 1e4  # a sweep's beams differ by tens of decibels, and that is no jump
 
 
@@ -108,7 +109,7 @@ def _compensate(
     method: Method, block: Block, memory: object, carried: Impairments
 ) -> tuple[Block, Tensor, Update, Gaussian, Impairments, Tensor]:
     """The steps between normalising and restoring."""
-    gap, misled, absences, pattern, schedule, offsets, covariance, held = carried
+    gap, misled, absences, pattern, schedule, offsets, covariance, held, record = carried
     overruled = missed = no = torch.zeros_like(gap, dtype=torch.bool)
 
     # Predict H and H P, by the tracker and the held channel together.
@@ -136,40 +137,42 @@ def _compensate(
         misled = misled + began * (block.level.blocks.amax(1, keepdim=True) < SETTLED)
     block = aligned
 
-    # Update R.
-    surely_noise = None
+    # Leave out what is far from its prediction, and update R.
+    raw, junk, misfit = block, no, 0 * gap
+    if held and record and not method.per_subcarrier and needs(Work.SEARCH, due, then=False):
+        near = partial(method.nearby, block=block, prior=prediction.prior, reach=FAR + 1)
+        block, junk, misfit = without_outliers(block, there, held, record, due, near)
+        schedule = schedule.resumed(junk.any(1, keepdim=True))
+    surely_noise = 0 * gap + torch.inf
     if covariance is not None and searched:
         residual = block.received.detach() - there
-        covariance, block, overruled, surely_noise = update_covariance(
-            covariance, block, residual, due, gap > 0, method.corrects_noise
+        gain = 1 + 0 * gap if offsets is None else offsets.power_gain()
+        covariance, block, overruled, found = update_covariance(
+            covariance, block, residual, gain, due, gap > 0, method.corrects_noise
         )
+        surely_noise = found.where(due, surely_noise)
         schedule = schedule.resumed(overruled | (covariance.interference.directional > 0))
 
-    # Update H, and blend.
+    # Update H, and fuse.
     block = block.filled(expected)
     update = method.update_block(block, memory, prediction.prior)
-    output = Gaussian(update.channel, update.variance)
-    gap = (gap + 1) * ~block.observed.any(1, keepdim=True)
-    covered = block.present if update.covered is None else update.covered
-    overflows = no if update.overflows is None else update.overflows
+    output, observed = Gaussian(update.channel, update.variance), block.observed.any(1, True)
+    gap, absences = (gap + 1) * ~observed, block.count_absent(absences)
+    carried = Impairments(
+        gap, misled, absences, pattern, schedule, offsets, covariance, held, record
+    )
     if held is not None:
-        channels = prediction.channel, update.channel
-        held = update_held(held, block, *channels, covered, cycling, due)
-    if held is not None and method.holds:
-        output = blend.with_held(output, held, block, cycling, gap, _aligns(offsets, cycling))
-        output = blend.with_unsounded(output, block, block.repeated & ~separates)
-    if surely_noise is not None and not block.known_noise and not surely(~block.orthogonal):
-        safe, share = blend.with_least_squares(output, block, surely_noise)
-        output, missed = (safe, missed) if method.corrects_noise else (output, share > _NOTABLE)
-    absences = block.count_absent(absences)
-    output = blend.with_absent(output, block, expected, absences)
-    if update.covered is not None:
-        output = blend.with_hidden_floor(output, block, covered)
+        seen = Seen(block, raw.received, prediction, update, separates, surely_noise)
+        output, carried = checked(method, seen, carried, due)
+        if not surely(~junk):
+            output = output._replace(variance=output.variance.maximum(misfit.where(junk, 0)))
+    if record is None and not block.known_noise and not surely(~block.orthogonal):
+        left = block.power_of(block.received.detach() - block.sound(update.channel))
+        missed = block.orthogonal & (left > (2 + block.samples.rsqrt()) * surely_noise)
 
-    lost = pattern.surely_cycling() & (method.corrects_noise and not method.holds)
-    alarms = torch.cat([overruled & block.known_noise, lost, missed, overflows], 1).flatten(1)
-    carried = Impairments(gap, misled, absences, pattern, schedule, offsets, covariance, held)
-    return block, predicted, update, output, carried, alarms
+    overflows = no if update.overflows is None else update.overflows
+    alarms = overruled & block.known_noise, junk.any(1, keepdim=True), missed, overflows
+    return block, predicted, update, output, carried, torch.cat(alarms, 1).flatten(1)
 
 
 def _aligns(offsets: Offsets | None, like: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from unfolded_bdd.frontend.arrays import Array
 from unfolded_bdd.frontend.clock import Clock
 from unfolded_bdd.frontend.level import Level
 from unfolded_bdd.frontend.observation.covariance import Covariance
+from unfolded_bdd.frontend.observation.fusion import Record
 from unfolded_bdd.frontend.observation.hold import Held
 from unfolded_bdd.frontend.observation.offsets import Offsets
 from unfolded_bdd.frontend.observation.schedule import Schedule
@@ -51,6 +52,7 @@ class Impairments(NamedTuple):
     offsets: Offsets | None = None
     covariance: Covariance | None = None
     held: Held | None = None
+    record: Record | None = None
 
 
 class State(NamedTuple, Generic[Memory]):

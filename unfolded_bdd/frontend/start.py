@@ -10,6 +10,7 @@ from unfolded_bdd.frontend.method import Method
 from unfolded_bdd.frontend.noise import FIRST_NOISE_PASSES
 from unfolded_bdd.frontend.observation.covariance import no_covariance
 from unfolded_bdd.frontend.observation.floor import over_band
+from unfolded_bdd.frontend.observation.fusion import no_record
 from unfolded_bdd.frontend.observation.hold import nothing_held
 from unfolded_bdd.frontend.observation.offsets import no_offsets
 from unfolded_bdd.frontend.observation.schedule import Schedule
@@ -24,7 +25,7 @@ def ready_state(method: Method, inputs: Inputs, state: State | None, alone: bool
     if state is None:
         return _first_state(method, inputs, alone)[0]
     carried, used = state.impairments, _parts_used(method, inputs.noise_std is not None)
-    if not alone and (carried is None or tuple(map(bool, carried[-3:])) != used):
+    if not alone and (carried is None or tuple(map(bool, carried[-4:])) != used):
         block = normalised(method, inputs, state)
         state = state._replace(impairments=_impairments(method, block, carried))
     if state.started and not method.options.synchronise:
@@ -83,11 +84,12 @@ def _first_state(method: Method, inputs: Inputs, alone: bool) -> tuple[State, Bl
     return state, block
 
 
-def _parts_used(method: Method, known_noise: bool) -> tuple[bool, bool, bool]:
-    """Whether the `method` has offsets, a covariance and a held channel."""
+def _parts_used(method: Method, known_noise: bool) -> tuple[bool, ...]:
+    """Whether the `method` has offsets, a covariance, a held channel and a record."""
     trusted = (known_noise and method.options.trust_noise_var) or not method.is_linear()
     synchronises = method.options.synchronise  # its first reference is the held channel
-    return synchronises, method.learns and not trusted, method.holds or synchronises
+    fuses = method.corrects_noise and method.is_linear()
+    return synchronises, method.learns and not trusted, fuses or synchronises, fuses
 
 
 def _impairments(method: Method, block: Block, old: Impairments | None) -> Impairments:
@@ -97,9 +99,11 @@ def _impairments(method: Method, block: Block, old: Impairments | None) -> Impai
     old = old or Impairments(
         zero, zero, absences, no_pattern(block.pilots, len(zero)), Schedule(zero, zero)
     )
-    synchronises, fits_r, holds = _parts_used(method, block.known_noise)
+    synchronises, fits_r, holds, fuses = _parts_used(method, block.known_noise)
+    held = (old.held or nothing_held(block)) if holds else None
     return old._replace(
         offsets=(old.offsets or no_offsets(block)) if synchronises else None,
         covariance=(old.covariance or no_covariance(block, method.whitens)) if fits_r else None,
-        held=(old.held or nothing_held(block)) if holds else None,
+        held=held,
+        record=(old.record or no_record(held)) if held and fuses else None,
     )

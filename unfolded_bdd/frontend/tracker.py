@@ -146,7 +146,7 @@ class Tracker(Method[OwnOptions, Memory]):
         pieces = []
         for rows in torch.arange(trials).tensor_split(math.ceil(trials / chunk)):
             part = given if len(rows) == trials else given.trials(rows)
-            run = Run(part, partial(self._advance, call=call), progress)
+            run = Run(part, partial(self.next_block, call=call), progress)
             if smooth:
                 estimates = run.smoothed(self.per_subcarrier)
             else:
@@ -173,7 +173,7 @@ class Tracker(Method[OwnOptions, Memory]):
         call = self._call(Y, given, batched, ahead)
         if given.times is not None and isinstance(state, State) and state.clocks:
             require_resolved(times, abs(given.times[0].item() - state.clocks[0].last))
-        estimate, state, *_ = self._advance(given, state, call)
+        estimate, state, *_ = self.next_block(given, state, call)
         estimate = self._look_ahead(state, [None] * ahead)[-1] if ahead else estimate
         return _as_given(estimate, call, 1, aligned), state
 
@@ -207,7 +207,8 @@ class Tracker(Method[OwnOptions, Memory]):
         numpy, known_noise = not isinstance(Y, Tensor), inputs.noise_std is not None
         return Call(batched, numpy, inputs.subcarriers, inputs.pilots.shape[-1], known_noise)
 
-    def _advance(self, inputs: Inputs, state: State[Memory] | None, call: Call) -> Tracked:
+    def next_block(self, inputs: Inputs, state: State[Memory] | None, call: Call) -> Tracked:
+        """Track one checked block of a stream, as a graph if one serves it."""
         own = self.compiled is not None and self.compiled.wrote(self, inputs, state)
         state = state if own else state and self.fit_state(state, inputs)
         times = None if inputs.times is None else inputs.times.tolist()
@@ -273,7 +274,7 @@ class Tracker(Method[OwnOptions, Memory]):
         )
         estimates = []
         for time in times:
-            estimate, state, *_ = self._advance(nothing._replace(times=time), state, call)
+            estimate, state, *_ = self.next_block(nothing._replace(times=time), state, call)
             estimates.append(estimate)
         return estimates
 

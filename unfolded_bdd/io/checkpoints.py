@@ -15,6 +15,7 @@ from unfolded_bdd.io.files import PathLike, reading
 from unfolded_bdd.trackers.registry import build_tracker
 
 CHECKPOINT_VERSION = 2  # version 1 names no parts
+FUSION_VERSION = 1
 _PREFIX = "tracker."  # of the weights, as in the training module
 
 
@@ -28,6 +29,15 @@ def shipped_checkpoint(method: str, options: Mapping[str, Any] | None = None) ->
     """The checkpoint that comes with the package, for a method with these `options`."""
     per_element = method == "unfolded" and (options or {}).get("extrinsic") == "element"
     return packaged("checkpoints") / f"{method}{'_element' * per_element}.ckpt"
+
+
+def with_fusion(tracker: Tracker) -> Tracker:
+    """Give it the shipped weights of the fusion step, if it has that step."""
+    if tracker.fusion is not None:
+        shipped = read_archive(packaged("checkpoints") / "fusion.ckpt", "fusion", FUSION_VERSION)
+        for name, buffer in tracker.fusion.weigher.named_buffers():
+            buffer.copy_(shipped["weights"][name])
+    return tracker
 
 
 def describe(tracker: Tracker, config: dict[str, Any]) -> dict[str, Any]:

@@ -191,7 +191,7 @@ def _from_version_3(content: Any) -> Any:
         return tuple(map(_from_version_3, content)) if isinstance(content, tuple) else content
     new = {_RENAMED_IN_4.get(name, name): _from_version_3(x) for name, x in content.items()}
     if "sample_and_hold" in content:
-        new["covariance"] = new.pop("noise")
+        new |= {"covariance": new.pop("noise"), "record": None}
     if "side_information" in content:
         new["side_information"] = {
             k: _joined(x)[:, None] for k, x in new["side_information"].items()

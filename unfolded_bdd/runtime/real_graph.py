@@ -105,9 +105,9 @@ def _nonzero(value: Pair) -> Tensor:
 
 
 _LINEAR = {
-    "alias", "clone", "contiguous", "detach", "diag_embed", "diagonal", "expand", "flatten",
-    "gather", "index", "index_select", "mT", "mean", "movedim", "neg", "new_zeros", "pad",
-    "permute", "reshape", "roll", "select", "squeeze", "stack", "sum", "take_along_dim",
+    "alias", "clone", "contiguous", "cumsum", "detach", "diag_embed", "diagonal", "expand",
+    "flatten", "gather", "index", "index_select", "mT", "mean", "movedim", "neg", "new_zeros",
+    "pad", "permute", "reshape", "roll", "select", "squeeze", "stack", "sum", "take_along_dim",
     "transpose", "unbind", "unflatten", "unfold", "unsqueeze", "view", "zeros_like",
 }  # fmt: skip
 _ALWAYS = {"complex", "view_as_complex", "matmul", "bmm", "addmm", "baddbmm", "fft_fftfreq"}

@@ -87,7 +87,7 @@ class _Prior(NamedTuple):
 class Adaptive(NarrowbandTracker[AdaptiveOptions, AdaptiveMemory]):
     """Mixes the beam filter with a BDD stack, which wins when the channel is sparse on the grid."""
 
-    corrects_noise = holds = compiles = True
+    corrects_noise = compiles = True
 
     def __init__(self, options: AdaptiveOptions) -> None:
         super().__init__(options)

@@ -46,7 +46,7 @@ def forecast_losses(
         ) % window or past.counts().min() < FEWEST_BLOCKS:
             continue
         ahead = torch.tensor([n for n in _HORIZONS if t + n < blocks], device=channels.device)
-        scale, (width, users) = state.level.scale, group.resolution
+        scale, (width, users, _) = state.level.scale, group.resolution
         grid = delay_grid(inputs.subcarriers, width, scale.dtype, scale.device)
         layout = hinted.options.layout(channels.shape[-2], channels.shape[-1], users)
         truth = layout.split(channels[:, t + ahead] / scale[..., None]).flatten(3)

@@ -20,6 +20,7 @@ from unfolded_bdd.io.checkpoints import (
     read_checkpoint,
     restore_tracker,
     shipped_checkpoint,
+    with_fusion,
 )
 from unfolded_bdd.io.files import located, write_json
 from unfolded_bdd.io.results import RESULT_VERSION
@@ -128,7 +129,7 @@ def _new_tracker(config: dict[str, Any]) -> Tracker:
         source = restore_tracker(path, method, options | without, as_start=True)
         options |= {x.option: getattr(source.options, x.option) for x in stages} | sizes
         weights = source.state_dict()
-    tracker = build_tracker(method, options)
+    tracker = with_fusion(build_tracker(method, options))
     tracker.load_state_dict(weights, strict=False)
     for name, module in tracker.named_children():
         if name not in chosen and (chosen or name in [stage.module for stage in stages]):

@@ -8,11 +8,13 @@ from unfolded_bdd.errors import require, require_choice
 from unfolded_bdd.evaluation.scenarios.base import Scenario
 from unfolded_bdd.evaluation.scenarios.csi4cast import Csi4cast
 from unfolded_bdd.evaluation.scenarios.link import PuschLink
+from unfolded_bdd.evaluation.scenarios.mixes import Mixes
 from unfolded_bdd.evaluation.scenarios.precoding import Precoding
 from unfolded_bdd.evaluation.scenarios.sionna_bench import SionnaBench
 
 SCENARIOS: dict[str, type[Scenario]] = {
     "csi4cast": Csi4cast,
+    "mixes": Mixes,
     "precoding": Precoding,
     "link_two_layers": PuschLink,
     "link": PuschLink,

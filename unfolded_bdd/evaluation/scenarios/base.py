@@ -30,12 +30,14 @@ class Scenario:
     """Its fields are its config keys."""
 
     swept: ClassVar[str]  # the field that lists the points
+    needs_sionna: ClassVar[bool] = True
     seed: int = 1
     checkpoint: str | None = None  # of `wideband`
 
     def __post_init__(self) -> None:
         require_count("seed", self.seed, 0)
-        require_sionna("The scenarios")
+        if self.needs_sionna:
+            require_sionna("The scenarios")
         method = read_checkpoint(self.weights())["method"]
         require(method == "wideband", f"the scenarios take a checkpoint of wideband, not {method}")
 

@@ -1,6 +1,7 @@
-"""The estimates of G and R in Y = G H P + W, and the blend that gives the output.
+"""The estimates of G and R in Y = G H P + W, and the fusion that gives the output.
 
 offsets.py, timing.py         G: common phase, timing offset, AGC gain, pi/2 ambiguity
 floor.py, interference.py     R: whether the blocks show a noise floor, and from which directions
-hold.py, blend.py             a sample-and-hold estimate of H, and the output with its variance
+outliers.py                   subcarriers that are left out
+hold.py, fusion.py            a running mean of H, and the output with its variance
 """

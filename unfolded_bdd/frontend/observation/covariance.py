@@ -46,7 +46,13 @@ def no_covariance(block: Block, whitens: bool) -> Covariance:
 
 
 def update_covariance(
-    old: Covariance, block: Block, residual: Tensor, due: Tensor, after_gap: Tensor, correct: bool
+    old: Covariance,
+    block: Block,
+    residual: Tensor,
+    gain: Tensor,
+    due: Tensor,
+    after_gap: Tensor,
+    correct: bool,
 ) -> tuple[Covariance, Block, Tensor, Tensor]:
     """Add a block, and give it the R to use.
 
@@ -54,14 +60,15 @@ def update_covariance(
         old: after the last block.
         block: without its offsets.
         residual: what the prediction leaves of it.
+        gain: [trial, 1, 1, 1]: the power gain that it was divided by, which has scaled its noise.
         due: [trial, 1, 1, 1]; elsewhere R stays as it is.
         after_gap: [trial, 1, 1, 1]: the block before was missing.
         correct: if not, the block keeps its noise variance even if that is overruled.
 
     Returns:
-        The new covariance, the block, and two [trial, 1, 1, 1]: whether it holds far more noise
-        than was assumed, and the variance that is surely not channel. The last is infinite if the
-        tracker can be trusted.
+        The new covariance, the block, and two [trial, 1, 1, 1]: whether it seems to hold far more
+        noise than was assumed, and the variance that is surely not channel. The last is infinite
+        if the tracker can be trusted.
     """
     if not surely(~block.jumped):
         steady = ~(block.jumped.all(1, keepdim=True) & due)
@@ -83,7 +90,10 @@ def update_covariance(
     most = block.power_of(residual) * (1 + DEVIATIONS * block.samples.rsqrt()).square()
     floor, white = floor.minimum(most), white.minimum(most)
     trusted = ~may_be_white & (block.samples >= _LARGE_BLOCK)
-    overruled = (floor > least) & due
+    # A band that is all floor, and that the past does not foretell, may be channel or interferer.
+    undecided = may_be_white & floors.over_band(block) & (block.level.blocks.amax(1, True) > FAR)
+    undecided = undecided & block.orthogonal & (bound.minimum(most) > least.maximum(power / 2))
+    overruled = ((floor > least) | undecided) & due
     surely_noise = torch.where(trusted, torch.inf, floor * (floor > DIFFUSE * power))
     new = new._replace(assumed=assumed)
     if correct:
@@ -91,6 +101,7 @@ def update_covariance(
             white = torch.where(white > least, white, own)
             extra = white - own
         else:
+            bound = bound.maximum(most.minimum(bound / gain))  # a fade leaves the noise as it was
             capped = own.minimum(ALIKE * bound + 2 * noise_in_unit(0 * power, power))
             white, extra = torch.where(white > least, white, capped), 0 * own
             factor = torch.where(block.observed, white / own, 1)

@@ -177,7 +177,7 @@ def _weigh(before: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
 
 def _sounded_in_order(block: Block) -> tuple[Tensor, Tensor]:
     """The subcarriers by frequency, present ones first; and the share of uneven steps in those."""
-    frequencies = _positions(block.subcarriers, block.unit.device)
+    frequencies, _ = ascending(block.subcarriers, block.unit.device)
     frequencies, order = torch.where(block.present[..., 0, 0], frequencies, torch.nan).sort(1)
     steps = frequencies.diff(dim=1)
     uneven = (steps.diff(dim=1) / steps[:, 1:]).abs().clamp(max=1).nanmean(1).nan_to_num()
@@ -185,5 +185,8 @@ def _sounded_in_order(block: Block) -> tuple[Tensor, Tensor]:
 
 
 @lru_cache(maxsize=8)
-def _positions(subcarriers: Frequencies, device: torch.device) -> Tensor:
-    return torch.tensor(subcarriers, dtype=torch.double, device=device)
+def ascending(subcarriers: Frequencies, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The frequencies, and the indices that put them in order."""
+    with torch.inference_mode(False):  # the cached tensors may later take part in a gradient
+        frequencies = torch.tensor(subcarriers, dtype=torch.double, device=device)
+        return frequencies, frequencies.argsort()

@@ -3,6 +3,7 @@
 # Weights of the newest block in a running mean: of how well a prediction does, which changes with
 # the channel; and of what only the hardware or the neighbourhood changes.
 FAST_RATE, SLOW_RATE = 0.07, 0.03
+WARM_UP = 2.0  # of such a mean: it forgets a poor start sooner than a plain average would
 SETTLED = round(1 / FAST_RATE)  # blocks after which a stream's start no longer matters
 # Two powers count as the same within the first factor, and as unrelated beyond the second.
 ALIKE, FAR = 1.3, 4

@@ -29,6 +29,12 @@ class Resolution(NamedTuple):
 
     width: float  # of the delay window, in one over the subcarrier spacing; 0 without pilots
     users: int = 1  # ports that share their pilot symbols and are told apart over frequency, or 1
+    widths: tuple[float, ...] = ()  # each user's, if they have separate combs of different periods
+
+    @staticmethod
+    def unsaved() -> tuple[str, ...]:
+        """See io/states.py. Only a block's own `widths` are read."""
+        return ("widths",)
 
     def replaces(self, tracked: "Resolution") -> bool:
         """Whether the `tracked` window no longer serves: users have joined, or a comb has ended.
@@ -54,7 +60,11 @@ def resolution_of(band: Band, present: np.ndarray, pilots: np.ndarray | None) ->
         return Resolution(0.0)
     positions = band.positions[sounded]
     if pilots is not None and (width := _between_users(positions, pilots[sounded])):
-        return Resolution(width, pilots.shape[1])
+        sent = pilots[sounded].any(2).T
+        widths = tuple(1 / _comb(positions[own]) if own.any() else width for own in sent)
+        if width == min(widths) < max(widths):  # the window is the densest user's
+            return Resolution(max(widths), len(sent), widths)
+        return Resolution(width, len(sent))
     paired = _comb(positions, 2)  # DMRS of type 2 is a comb with teeth of two subcarriers
     comb = _comb(positions)
     return Resolution(1 / (paired if comb == 1 and paired > 4 else comb))
@@ -67,11 +77,28 @@ def covered_tones(band: Band, present: Tensor, width: float) -> Tensor:
     """
     if width >= 1:
         return present
-    ascending, reach = band.positions[band.order], 1 / width - _ALIKE
-    ends = ascending.searchsorted([band.positions - reach, band.positions + reach])
-    order, first, last = (torch.tensor(x, device=present.device) for x in (band.order, *ends))
-    counts = torch.nn.functional.pad(present[:, order].cumsum(1), (1, 0))
-    return counts[:, last] > counts[:, first]
+    reach = 1 / width - _ALIKE
+    return _sums(band, present, -reach, reach) > 0
+
+
+def triangle_sums(band: Band, values: Tensor, reach: int) -> Tensor:
+    """Of `values` [row, subcarrier, ...], with weights that fall to 0 at `reach` spacings.
+
+    On a comb of that period, this is linear interpolation times `reach`.
+    """
+    if reach == 1:
+        return values
+    upward = _sums(band, values, -_ALIKE, reach - 0.5)
+    return _sums(band, upward, 0.5 - reach, _ALIKE)
+
+
+def _sums(band: Band, values: Tensor, low: float, high: float) -> Tensor:
+    """Over the subcarriers from `low` to `high` spacings above each."""
+    ends = band.positions[band.order].searchsorted([band.positions + low, band.positions + high])
+    order, first, last = (torch.tensor(x, device=values.device) for x in (band.order, *ends))
+    totals = values[:, order].cumsum(1)
+    totals = torch.cat([torch.zeros_like(totals[:, :1]), totals], 1)
+    return totals[:, last] - totals[:, first]
 
 
 def _comb(positions: np.ndarray, tooth: int = 1) -> int:

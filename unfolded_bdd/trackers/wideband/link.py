@@ -113,8 +113,12 @@ def sounding_of(block: Block, found: list[Resolution], tracked: Resolution) -> S
     share = covered.sum(1, keepdim=True, dtype=block.unit.dtype) / covered.shape[1]
 
     # A whole block sets all ports apart, and all paths in the window.
-    rows = [(own.width, own.width >= tracked.width, 1 < users == own.users) for own in found]
-    resolved, wide, shifted = to_rows(share.new_tensor(rows), users).T[..., None, None, None, None]
+    rows = [
+        (width, width >= tracked.width, 1 < users == own.users)
+        for own in found
+        for width in own.widths or (own.width,) * users
+    ]
+    resolved, wide, shifted = share.new_tensor(rows).T[..., None, None, None, None]
     apart = wide * shifted.maximum(to_rows(block.orthogonal, users)[..., None])
     return Sounding(resolved, covered, share, share > 0, (share > 0) & (apart * share < 1))
 

@@ -25,7 +25,7 @@ from unfolded_bdd.inference.wideband.grid import delay_grid
 from unfolded_bdd.inference.wideband.maps import BEAM, DELAY, per_user
 from unfolded_bdd.inference.wideband.memory import Memory
 from unfolded_bdd.inference.wideband.placement import Range
-from unfolded_bdd.inference.wideband.resolution import Resolution
+from unfolded_bdd.inference.wideband.resolution import Resolution, triangle_sums
 from unfolded_bdd.inference.wideband.window import Window
 from unfolded_bdd.numerics.branches import Work, needs, needs_host
 from unfolded_bdd.numerics.running import count_up
@@ -71,7 +71,7 @@ class Predicted(NamedTuple):
 class Wideband(Tracker[WidebandOptions, WidebandMemory]):
     """Runs each group's filter, and the forecaster for missing blocks."""
 
-    corrects_noise = holds = whitens = timed = compiles = True
+    corrects_noise = whitens = timed = compiles = True
     usual_work = Work.NONE
     stages = (
         Stage("forecast", "forecaster", "history"),
@@ -112,7 +112,8 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
 
     def evident_work(self, inputs: Inputs) -> Work:
         lost = any(map(all, inputs.missing.reshape(len(inputs.missing), -1).tolist()))
-        return Work.GAP if lost and self.options.history else Work.NONE
+        gap = Work.GAP if self.options.history else Work.NONE
+        return Work.SEARCH | gap if lost else Work.NONE
 
     def fit_state(self, state: State[WidebandMemory], inputs: Inputs) -> State[WidebandMemory]:
         fitted = super().fit_state(state, inputs)
@@ -179,6 +180,19 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
         prior = self.filter.predict(group.filter, sounding.observed, link)
         return Predicted(group, link, sounding, prior, found)
 
+    def nearby(
+        self, values: Tensor, block: Block, prior: list[Predicted], reach: int = 1
+    ) -> Tensor:
+        band, groups, parts = band_of(block.subcarriers), [own.group for own in prior], []
+        for group in groups:
+            own = (
+                values if group.trials == tuple(range(len(values))) else values[list(group.trials)]
+            )
+            parts.append(
+                (triangle_sums(band, own, max(round(1 / (group.resolution.width or 1)), reach)),)
+            )
+        return in_order(parts, groups)[0]
+
     def update_block(
         self, block: Block, memory: WidebandMemory, prior: list[Predicted]
     ) -> Update[WidebandMemory]:
@@ -221,7 +235,7 @@ class Wideband(Tracker[WidebandOptions, WidebandMemory]):
             per_user(filtered.variance, users),
             per_user(filtered.layers, users).amax(3, keepdim=True).to(noise_ratio.dtype),
             (noise_ratio * seen).sum(3, keepdim=True) / seen.sum(3, keepdim=True).clamp_min(1),
-            sounding.covered.view(-1, users, len(block.subcarriers), 1, 1).any(1),
+            sounding.covered.view(-1, users, 1, len(block.subcarriers)).transpose(1, 3),
             per_user(filtered.overflows, users).any(3, keepdim=True),
         )
         blocks = count_up(group.blocks, observed)
