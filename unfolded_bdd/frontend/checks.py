@@ -12,15 +12,17 @@ from torch import Tensor
 
 from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.method import Method, Prediction, Update
-from unfolded_bdd.frontend.observation.fusion import Candidates, add_test, tested_mean
+from unfolded_bdd.frontend.observation.fusion import Candidates, add_test, fading, tested_mean
 from unfolded_bdd.frontend.observation.hold import update_held
-from unfolded_bdd.frontend.observation.shared import FAR
+from unfolded_bdd.frontend.observation.offsets import aligns
+from unfolded_bdd.frontend.observation.shared import DIFFUSE, FAR
 from unfolded_bdd.frontend.records import Impairments
+from unfolded_bdd.inference.bdd.lmmse import TINY
 from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.inference.weigher import products_of
 from unfolded_bdd.numerics.branches import Work, needs, surely
 from unfolded_bdd.numerics.powers import abs2
-from unfolded_bdd.numerics.trees import update
+from unfolded_bdd.numerics.trees import choose, update
 
 _SENT = 0.01  # a port's share of the pilots, summed over nearby tones, that is more than rounding
 
@@ -73,12 +75,18 @@ def checked(
     if old is None or method.fusion is None:
         return own, carried._replace(held=held)
 
-    # One subcarrier cannot tell an interferer from a white channel, so the assumed noise stands.
+    # No block holds more noise than its prediction leaves. One subcarrier cannot tell an
+    # interferer from a white channel at all, so there the assumed noise stands.
     trusted = carried.covariance is None or len(block.subcarriers) == 1
-    slack = 2 * (block.all_noise() + products[..., 3:4, 3:4]) + (0 if trusted else torch.inf)
+    left = (
+        products[..., 3:4, 3:4]
+        if trusted
+        else products[..., :1, :1].minimum(products[..., 1:2, 1:2])
+    )
+    slack = block.all_noise() + left + TINY
     candidates = Candidates(own, [], block, covered, separates, slack)
     sampled = sampled + candidates.sounded(estimate - sampled) + correction
-    changes = [(held.channel - estimate) * (held.counts > 0), sampled - estimate, -estimate]
+    changes = [(x - estimate) * (x != 0) for x in (held.channel, sampled)] + [-estimate]
     record = old._replace(sampled=sampled)
     if received is not block.received:  # so that a true change is believed when it stays
         outlying = block.without_absent((received - block.received).detach())
@@ -93,6 +101,18 @@ def checked(
     fused, record = method.fusion(
         candidates._replace(changes=changes), record, carried.gap, context
     )
+    # The record has yet to begin after a restart, and in a state from before it was kept. Held least
+    # squares then serves where the tracker cannot know what the block leaves out.
+    early = record.blocks < record.seen.clamp(max=FAR + 1)
+    early = early | (held.tests == 0) & ~observed & aligns(carried.offsets, due)
+    if not surely(~early):
+        share = fading(carried.gap) * (carried.pattern.cycling() | ~observed)
+        mean = own.mean + changes[1] * share
+        fused = choose(early, own._replace(mean=mean), fused)
+    if not block.known_noise and not surely(block.present):
+        # A faint floor may be the channel's own, and then the tones between the pilots have it too.
+        floor = products[..., 3:4, 3:4] * (products[..., 3:4, 3:4] < DIFFUSE * block.level.power)
+        fused = fused._replace(variance=fused.variance + floor / 2 * (covered & ~block.present))
     return update(wanted, fused, plain), carried._replace(
         held=held, record=update(wanted, record, old)
     )

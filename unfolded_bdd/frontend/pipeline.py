@@ -16,7 +16,7 @@ from unfolded_bdd.frontend.level import Level, deepest_fade
 from unfolded_bdd.frontend.method import Method, Update
 from unfolded_bdd.frontend.noise import learn_noise
 from unfolded_bdd.frontend.observation.covariance import update_covariance
-from unfolded_bdd.frontend.observation.offsets import Offsets, fit_offsets, without_offsets
+from unfolded_bdd.frontend.observation.offsets import Offsets, aligns, fit_offsets, without_offsets
 from unfolded_bdd.frontend.observation.outliers import without_outliers
 from unfolded_bdd.frontend.observation.schedule import follow_residual
 from unfolded_bdd.frontend.observation.shared import FAR, SETTLED
@@ -133,7 +133,7 @@ def _compensate(
         schedule = schedule.resumed(offsets.jitter.found().any(1).view(due.shape))
         # A young tracker has taken the phases and timings so far for Doppler shifts: start again.
         new = (offsets.jitter.found() & ~before.jitter.found())[:, :2]
-        began = _aligns(offsets, due) & new.any(1).view(due.shape)
+        began = aligns(offsets, due) & new.any(1).view(due.shape)
         misled = misled + began * (block.level.blocks.amax(1, keepdim=True) < SETTLED)
     block = aligned
 
@@ -173,11 +173,6 @@ def _compensate(
     overflows = no if update.overflows is None else update.overflows
     alarms = overruled & block.known_noise, junk.any(1, keepdim=True), missed, overflows
     return block, predicted, update, output, carried, torch.cat(alarms, 1).flatten(1)
-
-
-def _aligns(offsets: Offsets | None, like: Tensor) -> Tensor:
-    """Whether the common phase is being removed."""
-    return torch.zeros_like(like) if offsets is None else offsets.jitter.found()[:, :1, None, None]
 
 
 def _restore(

@@ -47,7 +47,7 @@ def no_record(held: Held) -> Record:
     """Before any test, from what is `held` so far."""
     zero, tested = 0 * held.tests, (held.counts > 0) + 0 * held.channel[:, :, :1].real
     means = zero.new_zeros(len(zero), len(_RATES), _POWERS + _SHARES)
-    return Record(held.channel, tested, means, held.tests, zero, 1 + 0 * held.counts, zero + 1)
+    return Record(held.channel, tested, means, zero, zero, 1 + 0 * held.counts, zero + 1)
 
 
 class Candidates(NamedTuple):
@@ -58,7 +58,7 @@ class Candidates(NamedTuple):
     block: Block
     covered: Tensor  # [trial, subcarrier, rx or 1, tx or 1]: where the block determines H P
     separates: Tensor  # [trial, 1, 1, 1]: there it determines all ports, however few its pilots
-    slack: Tensor  # the same shape: the power by which H P may move, or infinity
+    slack: Tensor  # the same shape: the power by which H P may move
 
     def sounded(self, channel: Tensor) -> Tensor:
         """The part of a `channel` that the block has sounded."""
@@ -88,8 +88,7 @@ def add_test(
     shares = torch.cat([smooth, *flags], 1).flatten(1)
     newest = torch.cat([logarithms(found, powers[0].flatten(1)), shares], 1)
     observed = block.observed.any(1, keepdim=True)
-    count = old.blocks[:, 0] * (old.means[:, :1, :1] != 0)  # a migrated state has no means yet
-    weights = newest_weight(count, power.new_tensor(_RATES)[:, None], WARM_UP)
+    weights = newest_weight(old.blocks[:, 0], power.new_tensor(_RATES)[:, None], WARM_UP)
     return old._replace(
         means=old.means.lerp(newest[:, None], weights * observed[:, 0]),
         blocks=count_up(old.blocks, observed),
@@ -114,8 +113,7 @@ class Fusion(torch.nn.Module):
         weights, factors = self.weigher(*inputs)
         stacked = torch.stack(changes, 1).flatten(2)
         sounded, rest = (weights.to(mean.dtype) @ stacked).unflatten(2, mean.shape[1:]).unbind(1)
-        if not surely(slack == torch.inf):
-            sounded = sounded * (2 - block.power_of(block.sound(sounded)) / slack).clamp(0, 1)
+        sounded = sounded * (2 - block.power_of(block.sound(sounded)) / slack).clamp(0, 1)
         change = sounded if surely(share == 1) else rest + candidates.sounded(sounded - rest)
         on_pilots, between, left_out = factors.exp()[..., None, None].split(1, 1)
         factor = left_out.lerp(torch.where(block.present, on_pilots, between), share)
@@ -133,16 +131,19 @@ class Fusion(torch.nn.Module):
     def inputs(
         candidates: Candidates, record: Record, gap: Tensor, context: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Those of the `Weigher`. It fades out in a long gap, which no test foretells, and waits
-        for the first tests of an old stream whose state has come without a record."""
+        """Those of the `Weigher`. No test foretells a long gap, so there it fades out."""
         usual = tested_mean(candidates.own.variance.detach(), record.tested).flatten(1)
         apart = distances(products_of(candidates.changes)) / candidates.changes[0][0].numel()
         powers = torch.cat([logarithms(apart, usual), record.means[..., :_POWERS].flatten(1)], 1)
         shares = [x.mean((1, 2, 3), keepdim=True) for x in (candidates.share(), record.tested)]
         others = torch.cat([*shares, (record.blocks + 1).rsqrt(), gap.clamp(max=50).log1p()], 1)
         parts = relative(powers, usual), record.means[..., _POWERS:].flatten(1), others.flatten(1)
-        fade = (-((SLOW_RATE * gap) ** 2)).exp() * (record.blocks >= record.seen.clamp(max=FAR + 1))
-        return torch.cat([*parts, context], 1), fade.flatten(1)
+        return torch.cat([*parts, context], 1), fading(gap).flatten(1)
+
+
+def fading(gap: Tensor) -> Tensor:
+    """How much the record says of a block that ends such a `gap`."""
+    return (-((SLOW_RATE * gap) ** 2)).exp()
 
 
 def tested_mean(variance: Tensor, tested: Tensor) -> Tensor:

@@ -87,6 +87,11 @@ def no_offsets(block: Block) -> Offsets:
     return Offsets(kinds, turns, single, single, Jitter(kinds, single, kinds, single, kinds))
 
 
+def aligns(offsets: Offsets | None, like: Tensor) -> Tensor:
+    """Whether the common phase is being removed."""
+    return torch.zeros_like(like) if offsets is None else offsets.jitter.found()[:, :1, None, None]
+
+
 def without_offsets(block: Block, offsets: Offsets | None) -> Block:
     """The block divided by G."""
     if offsets is None or (factor := offsets.factor(block)) is None:
