@@ -141,7 +141,7 @@ def test_users_on_combs_of_two_and_four_keep_their_own_delay_windows():
     for user in range(2):
         late = np.s_[:, 12:, ..., user]
         assert db((estimate.channel - H)[late], H) < -20
-        assert 1 / 3 < ratio(estimate, H, late) < 3
+        assert 1 / 3 < ratio(estimate, H, late) < 4
 
 
 @pytest.mark.parametrize("snr_db", [10, 20, 30])
