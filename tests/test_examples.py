@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.io
-from logs import intel_log
+from logs import intel
 from support import ROOT, execute, multipath, noisy, normal, script
 
 from unfolded_bdd.io.checkpoints import shipped_checkpoint
@@ -60,7 +60,7 @@ def files(tmp_path):
     np.savez(tmp_path / "srs.npz", Y=noisy(rng, wide, 10)[0], P=np.eye(2), subcarriers=band)
     np.savez(tmp_path / "csi.npz", csi=noisy(rng, wide, 10)[0])
     np.save(tmp_path / "channels.npy", H)
-    (tmp_path / "walk.dat").write_bytes(intel_log(20 * normal(rng, 9, 30, 2, 1)))
+    (tmp_path / "walk.dat").write_bytes(b"".join(intel((20 * normal(rng, 9, 30, 2, 1)).round())))
     saved = {"pilots": pilots, "channels": {"H": H}, "coeff": {"coeff": quadriga}}
     saved["drive"] = {"log": {"received": pilots["Y"]}, "P": P}
     for name, content in saved.items():

@@ -164,7 +164,7 @@ def test_a_channel_that_is_as_white_as_noise_gets_both_causes_and_the_option_nam
 
 
 def test_the_loss_knows_the_errors_of_the_outputs_from_their_products(monkeypatch):
-    number = 1  # a band with missing tones
+    number = 7  # cyclic shifts, lost blocks and a known noise variance
     method, _, trials = fusion_examples.kind_of(number)
     examples, tracker = fusion_examples.examples_of(number), load_tracker(method)
     mix = draw_mix((1, number), trials, extras=Extras(rare=True))

@@ -12,7 +12,7 @@ from unfolded_bdd import load_tracker
 from unfolded_bdd.data.dataset import ChannelBatches
 from unfolded_bdd.data.settings import settings_for
 from unfolded_bdd.evaluation.scoring import runner_for
-from unfolded_bdd.io.checkpoints import shipped_checkpoint
+from unfolded_bdd.io.checkpoints import shipped_checkpoint, with_fusion
 from unfolded_bdd.trackers.registry import build_tracker
 from unfolded_bdd.training.loss import window_losses
 
@@ -101,7 +101,7 @@ def test_ddp_gives_each_rank_its_own_data_and_counts_each_trial_once(tmp_path):
 
     data, tracker = (
         json.loads((run / "config.json").read_text())["data"],
-        build_tracker("unfolded", {"layers": 3}),
+        with_fusion(build_tracker("unfolded", {"layers": 3})),
     )
     losses = [
         np.mean([loss.item() for loss in window_losses(tracker, batch, 4)])

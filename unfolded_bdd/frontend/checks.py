@@ -13,7 +13,7 @@ from torch import Tensor
 from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.method import Method, Prediction, Update
 from unfolded_bdd.frontend.observation.fusion import Candidates, add_test, fading, tested_mean
-from unfolded_bdd.frontend.observation.hold import update_held
+from unfolded_bdd.frontend.observation.hold import unexplained, update_held
 from unfolded_bdd.frontend.observation.offsets import aligns
 from unfolded_bdd.frontend.observation.shared import DIFFUSE, FAR
 from unfolded_bdd.frontend.records import Impairments
@@ -85,7 +85,9 @@ def checked(
     )
     slack = block.all_noise() + left + TINY
     candidates = Candidates(own, [], block, covered, separates, slack)
-    sampled = sampled + candidates.sounded(estimate - sampled) + correction
+    # What a cycle holds for several blocks is worth denoising.
+    kept = torch.where(carried.pattern.cycling(), unexplained(block, products), 1)
+    sampled = sampled + candidates.sounded(estimate - sampled) + correction * kept
     changes = [(x - estimate) * (x != 0) for x in (held.channel, sampled)] + [-estimate]
     record = old._replace(sampled=sampled)
     if received is not block.received:  # so that a true change is believed when it stays
@@ -101,8 +103,8 @@ def checked(
     fused, record = method.fusion(
         candidates._replace(changes=changes), record, carried.gap, context
     )
-    # The record has yet to begin after a restart, and in a state from before it was kept. Held least
-    # squares then serves where the tracker cannot know what the block leaves out.
+    # The record has yet to begin after a restart, and in a state from before it was kept. Held
+    # least squares then serves where the tracker cannot know what the block leaves out.
     early = record.blocks < record.seen.clamp(max=FAR + 1)
     early = early | (held.tests == 0) & ~observed & aligns(carried.offsets, due)
     if not surely(~early):
@@ -113,6 +115,8 @@ def checked(
         # A faint floor may be the channel's own, and then the tones between the pilots have it too.
         floor = products[..., 3:4, 3:4] * (products[..., 3:4, 3:4] < DIFFUSE * block.level.power)
         fused = fused._replace(variance=fused.variance + floor / 2 * (covered & ~block.present))
+    if found.exact is not None:
+        fused = Gaussian(*(x + (y - x) * found.exact for x, y in zip(fused, own, strict=True)))
     return update(wanted, fused, plain), carried._replace(
         held=held, record=update(wanted, record, old)
     )

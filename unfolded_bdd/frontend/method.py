@@ -46,6 +46,7 @@ class Update(NamedTuple, Generic[Memory]):
     # Of a tracker with a window of delays:
     covered: Tensor | None = None  # [trial, subcarrier, 1, tx or 1]: the block determines H there
     overflows: Tensor | None = None  # [trial, 1, 1, 1]: the channel does not fit the window
+    exact: Tensor | None = None  # share of it that is a true posterior, which no record improves
 
 
 class Method(nn.Module, Generic[OwnOptions, Memory]):
@@ -61,7 +62,7 @@ class Method(nn.Module, Generic[OwnOptions, Memory]):
     def __init__(self, options: OwnOptions) -> None:
         super().__init__()
         self.options, self.method = options, type(self).__name__
-        self.fusion = Fusion() if self.corrects_noise else None
+        self.fusion: Fusion | None = Fusion() if self.corrects_noise else None
 
     def is_linear(self) -> bool:
         """Whether Y = H P + W at all. If not, nothing can be said of offsets and interference."""

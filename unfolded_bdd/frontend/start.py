@@ -88,7 +88,7 @@ def _parts_used(method: Method, known_noise: bool) -> tuple[bool, ...]:
     """Whether the `method` has offsets, a covariance, a held channel and a record."""
     trusted = (known_noise and method.options.trust_noise_var) or not method.is_linear()
     synchronises = method.options.synchronise  # its first reference is the held channel
-    fuses = method.corrects_noise and method.is_linear()
+    fuses = method.fusion is not None and method.is_linear()
     return synchronises, method.learns and not trusted, fuses or synchronises, fuses
 
 

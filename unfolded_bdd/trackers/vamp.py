@@ -128,6 +128,7 @@ class VampTracker(NarrowbandTracker[StackOptions, PartStates]):
             if isinstance(self.options, UnfoldedOptions):
                 self.options = replace(self.options, layers=len(part))
         super().replace(name, part)
+        self.fusion = None  # a researcher wants to see what the part itself gives
 
     def is_linear(self) -> bool:
         return self.likelihood.linear

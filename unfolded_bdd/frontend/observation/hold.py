@@ -66,13 +66,17 @@ def update_held(
     lost = (2 * own.minimum(other) > power + noise_var) & (old.tests < 2 * SETTLED)
     weight = best_weight(record)
 
-    noise_share = (block.all_noise() / (products[..., 3:, 3:] + TINY)).clamp(max=1)
-    target = estimate + correction * ((1 - _SHRINKAGE * noise_share) * block.orthogonal)
+    target = estimate + correction * (unexplained(block, products) * block.orthogonal)
     counts = old.counts * ~(block.jumped | lost)
     rate = newest_weight(counts, SLOW_RATE, WARM_UP) * covered
     channel = old.channel + (target - old.channel) * rate
     weight, lost = weight * (weight > _NEGLIGIBLE), lost.to(weight.dtype)
     return Held(channel, counts + covered, record, noise_var, old.tests + tested, weight, lost)
+
+
+def unexplained(block: Block, products: Tensor) -> Tensor:
+    """The share of the estimate's residual that may be channel; see `update_held`."""
+    return 1 - _SHRINKAGE * (block.all_noise() / (products[..., 3:4, 3:4] + TINY)).clamp(max=1)
 
 
 def best_weight(record: Tensor) -> Tensor:
