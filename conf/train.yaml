@@ -1,9 +1,9 @@
 defaults:
   - common
   - data: bdd
-  - model: unfolded
   - trainer: cpu
   - _self_
+  - model: unfolded
   - experiment: null
 
 output_dir: ${oc.env:UNFOLDED_BDD_RUN,outputs/train/${now:%Y-%m-%d_%H-%M-%S}}
@@ -39,6 +39,7 @@ hydra:
         unfolded-bdd-train experiment=adaptive output_dir=run
         unfolded-bdd-train experiment=wideband output_dir=run
         unfolded-bdd-train model=adaptive data=file data.path=coeff.mat data.axes=quadriga
+        unfolded-bdd-train model=site data=file data.path=channels.mat
         unfolded-bdd-train experiment=own_part model.denoiser._target_=my_parts.RunningWiener
         unfolded-bdd-train trainer=ddp trainer.devices=2
         unfolded-bdd-train config=my_settings.yaml

@@ -7,7 +7,7 @@ from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.io.checkpoints import restore_tracker, shipped_checkpoint, with_fusion
 from unfolded_bdd.io.files import PathLike
 from unfolded_bdd.runtime.compiled import compile_tracker
-from unfolded_bdd.trackers.registry import METHODS, build_tracker
+from unfolded_bdd.trackers.registry import ALL_METHODS, build_tracker
 
 
 def load_tracker(
@@ -31,10 +31,13 @@ def load_tracker(
     Raises:
         InputError: for an unknown method or option, or a checkpoint that cannot be used.
     """
-    require_choice("method", method, METHODS)
+    require_choice("method", method, ALL_METHODS)
     for name, flag in (("compile", compile), ("trained", trained)):
         require_choice(name, flag, (True, False))
-    if METHODS[method].trainable and trained:
+    fitting = "unfolded-bdd-train model=site data=file data.path=FILE"
+    fitted = method != "site" or (checkpoint and trained)
+    require(fitted, f"site needs the checkpoint of a fitted prior, which `{fitting}` writes")
+    if ALL_METHODS[method].trainable and trained:
         path = checkpoint or shipped_checkpoint(method, options)
         tracker = restore_tracker(path, method, options, as_start=not checkpoint)
     else:

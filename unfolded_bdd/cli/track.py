@@ -28,7 +28,7 @@ from unfolded_bdd.io.names import Content
 from unfolded_bdd.io.recordings import Recording, read_recording
 from unfolded_bdd.io.results import check_output, check_room, write_result
 from unfolded_bdd.loading import load_tracker
-from unfolded_bdd.trackers.registry import METHODS
+from unfolded_bdd.trackers.registry import ALL_METHODS
 
 _PATIENCE = 2  # seconds before a progress bar appears
 
@@ -140,7 +140,7 @@ def _truth(arrays: dict[str, np.ndarray], ahead: int) -> np.ndarray | None:
 def tracker_spec(config: dict[str, Any], default: str = "unfolded") -> dict[str, Any]:
     """The arguments of `load_tracker`."""
     method = default if config["method"] is None else config["method"]
-    require_choice("method", method, dict.fromkeys([*METHODS, *config["trackers"]]))
+    require_choice("method", method, dict.fromkeys([*ALL_METHODS, *config["trackers"]]))
     spec = {"method": method, **config["trackers"].get(method, {})}
     given = {key: config[key] for key in ("checkpoint", "compile") if config.get(key)}
     return with_parts(spec | config["options"] | given)

@@ -7,6 +7,7 @@ from torch.utils.data import Dataset
 from unfolded_bdd.data.settings import DataSettings
 from unfolded_bdd.data.sounding import Batch, sound
 from unfolded_bdd.data.sources import Source
+from unfolded_bdd.data.withheld import withheld_batch
 from unfolded_bdd.errors import require_count
 from unfolded_bdd.io.files import require_size
 
@@ -36,6 +37,10 @@ class ChannelBatches(Dataset[Batch]):
     def __len__(self) -> int:
         return math.ceil(self.trials / self.batch_size)
 
+    def withholds(self) -> bool:
+        """Whether it lacks true channels, and scores pilots that it holds out."""
+        return any(own.recorded and own.recorded.pilots is not None for own in self.sources)
+
     def source_of(self, trial: int) -> Source:
         """Where a trial comes from."""
         return self.sources[trial // self.batch_size % len(self.sources)]
@@ -45,6 +50,9 @@ class ChannelBatches(Dataset[Batch]):
             raise IndexError(index)
         trials = range(self.trials)[index * self.batch_size : (index + 1) * self.batch_size]
         source = self.source_of(trials[0])
+        if source.recorded is not None and source.recorded.pilots is not None:
+            places = [source.place(self.epoch, trial) for trial in trials]
+            return withheld_batch(source.recorded, source.settings, trials, places)
         channels = [source.channel(self.epoch, trial) for trial in trials]
         key = source.seed, source.split, self.epoch
         return sound(channels, trials, source.settings, key, source.subcarriers)

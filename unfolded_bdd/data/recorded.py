@@ -7,6 +7,7 @@ import numpy as np
 
 from unfolded_bdd.data.settings import SPLITS, DataSettings
 from unfolded_bdd.errors import require
+from unfolded_bdd.io.captures.reader import read_capture
 from unfolded_bdd.io.recordings import read_recording
 
 
@@ -22,9 +23,11 @@ class Channel(NamedTuple):
 class Recorded(NamedTuple):
     """One split of a file."""
 
-    channels: np.ndarray  # [trial, block, ...]
+    channels: np.ndarray  # [trial, block, ...]; or Y, if the file has no true channels
     missing: np.ndarray
     subcarriers: np.ndarray | None
+    pilots: np.ndarray | None = None  # then P, with Y's leading axes
+    noise_var: np.ndarray | None = None  # and [trial, block], if the file gives it
 
 
 def recorded_channel(values: np.ndarray, missing: np.ndarray | None = None) -> Channel:
@@ -39,18 +42,30 @@ def read_split(settings: DataSettings, split: str) -> Recorded:
     """The part of the file that `settings` give to `split`."""
     require(settings.path, "data=file needs data.path=FILE")
     path, wanted = str(settings.path), settings.subcarriers
-    arrays, trial_shape, _ = read_recording(
-        path, {"H": settings.key}, settings.axes, "channels", bool(wanted)
-    )
-    channels, band = arrays["H"], arrays.get("subcarriers")
-    missing = arrays.get("missing", np.zeros(channels.shape[:-2], bool))
+    if capture := read_capture(path, dict.fromkeys(("sender", "mode", "chip"))):
+        require(wanted, f"{path} is a Wi-Fi log, which needs data.subcarriers=all")
+        arrays, trial_shape = capture.arrays, tuple[int, ...]()
+    else:
+        keys = {"H": settings.key}
+        arrays, trial_shape, _ = read_recording(path, keys, settings.axes, "training", bool(wanted))
+    channels, band = arrays["H" if "H" in arrays else "Y"], arrays.get("subcarriers")
+    lead, pilots, noise_var = channels.shape[:-2], None, arrays.get("noise_var")
+    missing = arrays.get("missing", np.zeros(lead, bool))
+    if "H" not in arrays:
+        pilots = arrays.get("P", np.eye(channels.shape[-1], dtype=np.complex64))
+        pilots = np.broadcast_to(pilots, (*lead, *pilots.shape[-2:]))
+        gone = missing.any(-1) if missing.ndim > len(lead) else missing  # with an absent antenna
+        missing = np.broadcast_to(gone, lead) | ~channels.any((-2, -1))
+        channels = np.where(missing[..., None, None], 0, channels)
+        if noise_var is not None:
+            noise_var = np.nanmean(np.broadcast_to(noise_var, lead).reshape(*lead[:2], -1), 2)
     if isinstance(wanted, int):
         held = 0 if band is None else len(band)
         require(wanted <= held, f"data.subcarriers is {wanted}, but {path} has {held}")
-        channels, missing, band = (
-            channels[:, :, :wanted],
-            missing[:, :, :wanted],
+        channels, missing = channels[:, :, :wanted], missing[:, :, :wanted]
+        band, pilots = (
             arrays["subcarriers"][:wanted],
+            None if pilots is None else pilots[:, :, :wanted],
         )
     known = np.isfinite(channels).reshape(*channels.shape[:2], -1)
     whole = known.all(2) | ~known.any(2)  # a block without any truth is left out of the scores
@@ -76,7 +91,8 @@ def read_split(settings: DataSettings, split: str) -> Recorded:
         kept = values[:, part.start : part.start + len(part) // length * length]
         return kept.reshape(-1, length, *values.shape[2:])
 
-    return Recorded(cut(channels), cut(missing), band)
+    sounding = (None if x is None else cut(x) for x in (pilots, noise_var))
+    return Recorded(cut(channels), cut(missing), band, *sounding)
 
 
 def _shares(count: int, shares: list[float]) -> list[range]:

@@ -29,6 +29,8 @@ class Batch(NamedTuple):
     subcarriers: list[float] | None = None
     rx_array: list[int] | None = None  # the hints that a user could give
     tx_array: list[int] | None = None
+    # Without true channels: the pilots that were held out of P. H is then what they have received.
+    withheld: Tensor | None = None
 
     def extras(self) -> dict[str, Any]:
         """The keyword arguments that a tracker needs for this batch, and no others."""

@@ -15,6 +15,7 @@ from unfolded_bdd.channel.impairments import (
 )
 from unfolded_bdd.data.recorded import Channel, Recorded, read_split, recorded_channel
 from unfolded_bdd.data.settings import DataSettings, draw, generator
+from unfolded_bdd.data.withheld import with_noise
 from unfolded_bdd.errors import require
 from unfolded_bdd.io.files import located, reading, writing
 
@@ -31,7 +32,7 @@ class Source:
         count = settings.subcarriers
         self.subcarriers = np.arange(float(count)) if isinstance(count, int) else None
         if settings.source == "file":
-            self.recorded = read_split(settings, split)
+            self.recorded = with_noise(read_split(settings, split))
             self.subcarriers = self.recorded.subcarriers
 
     def channel(self, epoch: int, index: int) -> Channel:
@@ -50,6 +51,16 @@ class Source:
             shaped = values.reshape(len(values), len(band), *values.shape[-2:])
             values = unsynchronise(rng, shaped, jitter, band).reshape(values.shape)
         return channel._replace(values=values)
+
+    def place(self, epoch: int, index: int) -> tuple[int, slice]:
+        """The trial and the blocks of a file without true channels, that make one trial."""
+        assert self.recorded is not None
+        (trials, length), blocks = self.recorded.channels.shape[:2], self.settings.blocks
+        if self.split != "train":
+            return index, slice(blocks)
+        rng = generator(self.seed, self.split, epoch, index, "channel")
+        row, start = rng.integers([trials, max(1, length - blocks + 1)]).tolist()
+        return row, slice(start, start + blocks)
 
     def user_gains(self, epoch: int, index: int) -> np.ndarray:
         """[user]: the amplitude of each one's channel."""

@@ -20,6 +20,7 @@ _IGNORED = (
     ".*Using `DistributedSampler` with the dataloaders",
     r".*isinstance\(treespec, LeafSpec\)",
     ".*module.s. in eval mode",
+    ".*will run with no optimizer",  # as EM does
 )
 _PRECISIONS = ("32", "32-true", "64", "64-true")
 

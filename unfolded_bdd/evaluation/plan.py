@@ -16,7 +16,7 @@ from unfolded_bdd.evaluation.baselines import BASELINES
 from unfolded_bdd.evaluation.targets import strings_in
 from unfolded_bdd.frontend.tracker import NO_MEMORY
 from unfolded_bdd.io.checkpoints import read_checkpoint, shipped_checkpoint
-from unfolded_bdd.trackers.registry import METHODS, option_names
+from unfolded_bdd.trackers.registry import ALL_METHODS, option_names
 
 _STUDY_KEYS = ("over", "cases", "data", "figure", "targets_db", "title", "without", "ahead")
 _TRACKER_AXES = ("layers", "damping", *(f"assumed_{name}" for name in Process._fields))
@@ -37,7 +37,7 @@ class Job(NamedTuple):
 
 def tracker_spec(label: str, trackers: Mapping[str, Any]) -> dict[str, Any]:
     """What a name in `methods` stands for: a method itself, or an entry of `trackers`."""
-    require_choice("method", label, dict.fromkeys([*METHODS, *BASELINES, *trackers]))
+    require_choice("method", label, dict.fromkeys([*ALL_METHODS, *BASELINES, *trackers]))
     spec = trackers.get(label) or {}
     require(isinstance(spec, Mapping), f"trackers.{label} must be a mapping of options")
     return dict(spec) if "_target_" in spec else {"method": label, **spec}
@@ -62,7 +62,9 @@ def plan(config: Mapping[str, Any]) -> list[Job]:
     specs = {label: tracker_spec(label, config["trackers"]) for label in labels}
     require_choice("smooth", config["smooth"], (True, False))
     for spec in specs.values() if config["smooth"] else ():
-        if (own := METHODS.get(spec.get("method", ""))) and own.tracker.no_forecast != NO_MEMORY:
+        if (
+            own := ALL_METHODS.get(spec.get("method", ""))
+        ) and own.tracker.no_forecast != NO_MEMORY:
             spec.setdefault("smooth", True)
     if config["checkpoint"] is not None:
         method = read_checkpoint(config["checkpoint"]).get("method")
@@ -158,7 +160,7 @@ def digest(settings: list[Any], files: list[Any]) -> str:
 @cache
 def _code_digest() -> str:
     package = Path(__file__).parents[1]
-    folders = "channel data frontend inference numerics parts runtime trackers sionna"
+    folders = "channel data fitting frontend inference numerics parts runtime trackers sionna"
     folders += " evaluation/scenarios evaluation/baselines"
     sources = [
         file for folder in folders.split() for file in sorted((package / folder).rglob("*.py"))

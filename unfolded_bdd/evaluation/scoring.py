@@ -57,6 +57,7 @@ def score(run: Runner, batch: Batch, first: int = 0, ahead: int = 0) -> tuple[li
     channel = torch.as_tensor(getattr(output, "channel", output)).cpu()  # also waits for a GPU
     seconds = time.perf_counter() - start
     truth = batch.H.cpu()
+    channel = channel if batch.withheld is None else channel @ batch.withheld.cpu()
     shapes = f"{tuple(channel.shape)}, not {tuple(truth.shape)}"
     require(channel.shape == truth.shape, f"a tracker returned a channel of shape {shapes}")
     scored, seconds_per_block = slice(first, None), seconds / truth.shape[:2].numel()
@@ -77,7 +78,7 @@ def score(run: Runner, batch: Batch, first: int = 0, ahead: int = 0) -> tuple[li
         "ms_per_block": torch.full((len(truth),), 1e3 * seconds_per_block),
         "squared_error": metrics.block_norms(channel - truth).square().mean(1)
         / truth[0, 0].numel(),
-        "error_variance": per_trial("error_variance"),
+        "error_variance": per_trial("error_variance" if batch.withheld is None else ""),
     }
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     return [dict(zip(columns, row, strict=True)) for row in rows], output

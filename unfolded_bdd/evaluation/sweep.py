@@ -179,6 +179,7 @@ def _run_job(
     def test(spec: dict[str, Any], split: str, trials: int) -> _Scorer:
         settings = settings_for(job.data, split)
         batches = ChannelBatches(settings, config["seed"], split, trials, config["batch_size"])
+        require(not batches.withholds(), f"found no H in {settings.path}, which a study needs")
         torch.manual_seed(config["seed"])  # for the weights of a part that has no checkpoint
         tracker = _build(spec, config["compile"])
         run = (

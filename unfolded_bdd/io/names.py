@@ -12,8 +12,9 @@ KEYS = ("Y", "P", "H", "noise_var", "missing", "subcarriers", "times")
 _AXES = "subcarriers", "times"
 
 # What to take from a file: pilots if it has them and else channels; its channels alone; or its
-# noisy estimates of the channel, which come back as Y without P.
-Content = Literal["any", "channels", "estimates"]
+# noisy estimates of the channel, which come back as Y without P. Training takes the channels if
+# there are any, and else the pilots.
+Content = Literal["any", "channels", "estimates", "training"]
 
 
 def find_arrays(container: Container, keys: Mapping[str, Any], content: Content) -> dict[str, str]:
@@ -30,6 +31,12 @@ def find_arrays(container: Container, keys: Mapping[str, Any], content: Content)
             names[key] = _join(container, key, wanted)
         elif wanted is not None:
             names[key] = _named(container, key, wanted)
+    if content == "training":
+        there = {
+            key for key in KEYS if key in names or _matches(container, key, [*container.arrays])
+        }
+        sounded = "H" not in there and "Y" in there and there & {"P", "noise_var"}
+        content = "any" if sounded else "channels"
     for key in ("H", "missing", "subcarriers") if content == "channels" else KEYS:
         if key not in names and (matches := _matches(container, key, _unclaimed(container, names))):
             # Each run of a log may carry its own axes or gaps: those beside the rest count.

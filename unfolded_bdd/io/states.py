@@ -16,7 +16,7 @@ from unfolded_bdd.frontend.records import Call, Impairments, State
 from unfolded_bdd.io.archives import read_archive, write_archive
 from unfolded_bdd.io.files import PathLike, reading
 from unfolded_bdd.io.state_migrations import MIGRATIONS
-from unfolded_bdd.trackers.registry import METHODS
+from unfolded_bdd.trackers.registry import ALL_METHODS
 
 STATE_VERSION = 4
 _PARTS = "method", "shape", "started", "level", "memory", "impairments", "call", "clocks"
@@ -36,7 +36,7 @@ def load_state(path: PathLike) -> State:
     content = read_archive(path, "state", STATE_VERSION)
     with reading(path, "a state"):
         method, shape = content["method"], tuple(content["shape"])
-        require_choice(f"the method in {path}", method, METHODS)
+        require_choice(f"the method in {path}", method, ALL_METHODS)
         for migrate in MIGRATIONS[content["format_version"] - 1 :]:
             content = migrate(content)
 
@@ -59,13 +59,13 @@ def load_state(path: PathLike) -> State:
             return kind(**{name: rebuild(types[name], plain[name], rows) for name in _saved(kind)})
 
         call = rebuild(Call, content["call"], 0)
-        trials = shape[0] // (call.band_size() if METHODS[method].tracker.per_subcarrier else 1)
+        trials = shape[0] // (call.band_size() if ALL_METHODS[method].tracker.per_subcarrier else 1)
         return State(
             method,
             shape,
             bool(content["started"]),
             rebuild(Level, content["level"], trials),
-            rebuild(METHODS[method].memory, content["memory"], shape[0]),
+            rebuild(ALL_METHODS[method].memory, content["memory"], shape[0]),
             rebuild(Impairments | None, content["impairments"], trials),
             call=call,
             clocks=rebuild(tuple[Clock, ...] | None, content["clocks"], 0),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.errors import require
+from unfolded_bdd.io.checkpoints import read_checkpoint
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.sionna.despreading import Despreader, despreader
 from unfolded_bdd.sionna.slots import Course, SlotTracker
@@ -37,7 +38,8 @@ class TrackingEstimator(BaseChannelEstimator):
         resource_grid: with any pilot pattern in which the streams can be told apart.
         precision: "single" or "double", as for any block of Sionna.
         device: likewise.
-        options: those of `load_tracker("wideband")`, such as `rx_array` or `checkpoint`.
+        options: those of `load_tracker("wideband")`, such as `rx_array` or `checkpoint`. That
+            may also be a site's, for the grid's effective subcarriers and one stream.
     """
 
     def __init__(
@@ -50,7 +52,9 @@ class TrackingEstimator(BaseChannelEstimator):
         super().__init__(resource_grid, precision=precision, device=device)
         self.register_buffer("_like", torch.zeros((), dtype=self.dtype), persistent=False)
         defaults: dict[str, Any] = {"synchronise": False, "trust_noise_var": True}  # as simulated
-        self.tracker = load_tracker("wideband", **defaults | options)
+        path = options.get("checkpoint")
+        method = "site" if path and read_checkpoint(path).get("method") == "site" else "wideband"
+        self.tracker = load_tracker(method, **defaults | options)
         self._grid = resource_grid
         self._subcarriers = np.array([int(k) for k in resource_grid.effective_subcarrier_ind])
         self._read_pilots()

@@ -8,7 +8,7 @@ from torch import nn
 
 from unfolded_bdd.errors import require, require_choice
 from unfolded_bdd.frontend.tracker import Tracker
-from unfolded_bdd.trackers import adaptive, amp_si, genie_kalman, kf_ml, sbl, vamp
+from unfolded_bdd.trackers import adaptive, amp_si, genie_kalman, kf_ml, sbl, site, vamp
 from unfolded_bdd.trackers.known import KnownParameters
 from unfolded_bdd.trackers.options import ForgettingOptions, StoppingOptions
 from unfolded_bdd.trackers.wideband.options import WidebandOptions
@@ -41,17 +41,19 @@ METHODS = {
         genie_kalman.GenieKalman, KnownParameters, genie_kalman.GenieMemory
     ),
 }
+# With those that must be fitted to a user's data before they can run.
+ALL_METHODS = METHODS | {"site": Registration(site.Site, site.SiteOptions, site.SiteMemory, True)}
 
 
 def option_names(method: str) -> list[str]:
     """The options that `method` takes."""
-    require_choice("method", method, METHODS)
-    return [field.name for field in fields(METHODS[method].options)]
+    require_choice("method", method, ALL_METHODS)
+    return [field.name for field in fields(ALL_METHODS[method].options)]
 
 
 def build_tracker(method: str, options: Mapping[str, Any]) -> Tracker:
     """A new, untrained tracker. An option whose value is a module replaces that part."""
-    known, own = option_names(method), METHODS[method]
+    known, own = option_names(method), ALL_METHODS[method]
     parts = {name: value for name, value in options.items() if isinstance(value, nn.Module)}
     plain = {name: value for name, value in options.items() if name not in parts}
     for name in plain:

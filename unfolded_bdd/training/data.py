@@ -1,6 +1,6 @@
 """The DataModule: three splits whose seeds never meet."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import islice
 from typing import Any
 
@@ -52,6 +52,7 @@ class ChannelData(LightningDataModule):
         data = {**data, "split_by": data.get("split_by") or "auto"}
         require_count("interleave", interleave)
         self.interleave = interleave
+        self.steps: Callable[[int], int] | None = None  # per epoch, for a fit that takes no batches
         self.sets = {
             split: ChannelBatches(
                 settings_for(data, split), seed, split, trials[split], sizes[split]
@@ -62,6 +63,9 @@ class ChannelData(LightningDataModule):
     def train_dataloader(self) -> DataLoader[Batch]:
         """Lists of batches. A call in every epoch lets a resumed run draw as an unbroken one."""
         self.sets["train"].epoch = self.trainer.current_epoch if self.trainer else 0
+        if self.steps is not None:
+            steps: Any = range(self.steps(self.sets["train"].epoch))
+            return _ResumableLoader(steps, batch_size=None)
         return _ResumableLoader(self.sets["train"], self.interleave, collate_fn=list)
 
     def val_dataloader(self) -> DataLoader[Batch]:

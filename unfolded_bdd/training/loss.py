@@ -9,7 +9,7 @@ from unfolded_bdd.data.sounding import Batch
 from unfolded_bdd.errors import require
 from unfolded_bdd.frontend.inputs import Inputs
 from unfolded_bdd.frontend.tracker import Tracker
-from unfolded_bdd.numerics.powers import energy_of
+from unfolded_bdd.numerics.powers import abs2, energy_of
 from unfolded_bdd.numerics.trees import map_tensors
 from unfolded_bdd.parts import LogTnrmse, Outcome
 
@@ -41,7 +41,8 @@ def window_losses(
     tracker: Tracker, batch: Batch, window: int, known_noise: bool = True, loss: nn.Module = _USUAL
 ) -> Iterator[Tensor]:
     """Yield one `loss` per `window` blocks. No graph outlives its window."""
-    state = None
+    state, hidden = None, batch.withheld
+    hidden = None if hidden is None else arranged(tracker, batch._replace(H=hidden))[2]
     tracker, inputs, channels = arranged(tracker.without_forecaster(), batch)
     assert inputs.noise_std is not None
     log_noise = 2 * inputs.noise_std.flatten(1)[:, :1].log()
@@ -54,6 +55,11 @@ def window_losses(
             layers = torch.stack([*early, estimate.channel], 1)
             found.append((layers, estimate.error_variance, learned))
         means, variance, noise = (torch.stack(column, 1) for column in zip(*found, strict=True))
+        if hidden is not None:  # the loss sees what the withheld pilots should have received
+            pilots = hidden[:, blocks]
+            means, gains = means @ pilots[:, :, None], abs2(pilots)
+            floor = log_noise.exp().view(-1, *[1] * (truth.dim() - 1)) * gains.any(-2, True)
+            variance = variance @ gains + floor.to(variance.dtype)
         unit = (energy_of(truth.flatten(2)) / truth[0].numel()).sqrt().to(variance.dtype)
         seen = unit.flatten() > 0  # a window of zeros has no normalised error
         unit = unit.where(unit > 0, 1).view(-1, *[1] * (truth.dim() - 1))

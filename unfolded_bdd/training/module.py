@@ -105,6 +105,7 @@ class TrackerModule(LightningModule):
     def _losses(self, batch: Batch) -> Iterator[torch.Tensor]:
         draw = generator(self.config["seed"], self.current_epoch, int(batch.trial[0]), "told")
         known_noise = draw.random() >= self.config["unknown_noise"]
+        require(batch.withheld is None or not self.stage, f"{self.stage}=true needs true channels")
         losses = STAGE_LOSSES.get(self.stage) or partial(window_losses, loss=self.loss)
         return losses(self.tracker, batch, self.settings["window"], known_noise)
 
@@ -127,7 +128,7 @@ class TrackerModule(LightningModule):
         self._rows = []
         # The distributed sampler repeats batches to even out the ranks; each trial counts once.
         rows = pd.DataFrame([row for rows in gathered for row in rows])
-        own, benchmark = self.summaries[split] = summarise(
+        own, benchmark, *_ = self.summaries[split] = summarise(
             rows.drop_duplicates(["method", "trial"]), self.benchmark_method
         )
         self.log(f"{split}/tnrmse_db", own["tnrmse_db"], prog_bar=True)

@@ -74,6 +74,8 @@ class Monitor(Callback):
             }
             figure = parameters_figure({tracker.method: traces}, batch.truth.mean(0).cpu().numpy())
             writer.add_figure("parameters", figure, step)
+        if batch.withheld is not None:
+            return
         true, tracked = (x[0].cpu() for x in (batch.H, estimate.channel))
         if batch.subcarriers:
             true, tracked = (x[:, len(batch.subcarriers) // 2] for x in (true, tracked))
@@ -95,4 +97,6 @@ def _layer_errors(tracker: Tracker, batch: Batch) -> list[float]:
         blocks.append(torch.stack([*early, estimate.channel]))
     tracker.training = False
     layers = torch.stack(blocks, 2)
+    if batch.withheld is not None:
+        layers = layers @ arranged(tracker, batch._replace(H=batch.withheld))[2]
     return [metrics.mean_db(metrics.tnrmse(layer, channels).numpy())[0] for layer in layers]

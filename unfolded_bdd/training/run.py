@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from unfolded_bdd.errors import require, require_choice, require_count
@@ -25,12 +25,13 @@ from unfolded_bdd.io.checkpoints import (
 from unfolded_bdd.io.files import located, write_json
 from unfolded_bdd.io.results import RESULT_VERSION
 from unfolded_bdd.loading import load_tracker
-from unfolded_bdd.trackers.registry import METHODS, build_tracker
+from unfolded_bdd.trackers.registry import ALL_METHODS, build_tracker
 from unfolded_bdd.training.data import ChannelData
 from unfolded_bdd.training.module import STAGE_LOSSES, TrackerModule
 from unfolded_bdd.training.monitor import Monitor, learned_scalars
 from unfolded_bdd.training.resuming import best_so_far, resume_from
 from unfolded_bdd.training.saving import SafeCheckpoints, Saver
+from unfolded_bdd.training.site import SiteModule
 
 # Arguments of Lightning's Trainer that cannot work here: the values that can, and why.
 _CLIPPING = "the gradient of each window is clipped to the norm optimiser.clip"
@@ -51,16 +52,18 @@ def train(config: dict[str, Any]) -> dict[str, Any]:
     recipe["data"] = {key: value for key, value in config["data"].items() if key != "cache_dir"}
     require_count("trainer.max_epochs", config["trainer"]["max_epochs"])
     require_count("seed", config["seed"], 0)
-    tracker = _new_tracker(config)
-    benchmark = with_adc({"method": config["benchmark"]}, config["data"])
-    module = TrackerModule(tracker, load_tracker(**benchmark), recipe)
+    site = config["model"]["method"] == "site"
+    if not site:  # its settings are checked before any data are read
+        benchmark = with_adc({"method": config["benchmark"]}, config["data"])
+        module = TrackerModule(_new_tracker(config), load_tracker(**benchmark), recipe)
     data = ChannelData(
         config["data"], config["seed"], config["trials"], config["batch_size"], config["interleave"]
     )
+    module = SiteModule(data, recipe) if site else module
     resume = resume_from(config["resume"], folder / "last.ckpt", recipe)
     best_file, best_db = best_so_far(resume, folder / "best.ckpt", recipe, data.sets["validation"])
     saver = Saver(folder, best_db)
-    trainer = _make_trainer(config["trainer"], output, saver)
+    trainer = _make_trainer(config["trainer"], output, [saver] if site else [Monitor(), saver])
     write_json(output / "config.json", config)
     if trainer.is_global_zero and best_file not in (None, (folder / "best.ckpt").resolve()):
         write_archive(folder / "best.ckpt", read_checkpoint(str(best_file)))
@@ -75,17 +78,21 @@ def train(config: dict[str, Any]) -> dict[str, Any]:
         "epochs": trainer.current_epoch - saver.cut_short,
         "best_validation_tnrmse_db": saver.best_db,
         "test": module.summaries["test"],
+        "scored_on": "held-out pilots" if data.sets["test"].withholds() else "true channels",
         "learned": learned_scalars(module.tracker),
     }
     if trainer.is_global_zero:
         write_archive(output / "tracker.ckpt", describe(module.tracker, recipe))
         write_json(output / "metrics.json", metrics)
         print(f"\nBest epoch on the test trials:\n{format_table(module.summaries['test'])}")
+        if data.sets["test"].withholds():
+            print("The file has no true channels. So these are the errors in foretelling a quarter")
+            print("of its pilots, which were held out; they include those pilots' own noise.")
         print(f"Checkpoints, metrics.json and TensorBoard events are in {output}")
     return metrics
 
 
-def _make_trainer(settings: dict[str, Any], output: Path, saver: Saver) -> Trainer:
+def _make_trainer(settings: dict[str, Any], output: Path, callbacks: list[Callback]) -> Trainer:
     for name, (allowed, reason) in _REFUSED.items():
         require(
             settings.get(name, allowed[0]) in allowed, f"trainer.{name} is not supported: {reason}"
@@ -101,7 +108,7 @@ def _make_trainer(settings: dict[str, Any], output: Path, saver: Saver) -> Train
         own["logger"] = TensorBoardLogger(output, "tensorboard", "", default_hp_metric=False)
     return make_trainer(
         own,
-        [Monitor(), saver],
+        callbacks,
         plugins=[SafeCheckpoints()],
         enable_checkpointing=True,
         reload_dataloaders_every_n_epochs=1,
@@ -113,8 +120,10 @@ def _new_tracker(config: dict[str, Any]) -> Tracker:
     torch.manual_seed(config["seed"])  # for the weights of a user's parts
     options = with_parts(with_adc(config["model"], config["data"]))
     method, start = options.pop("method"), options.pop("checkpoint")
-    require_choice("model.method", method, [name for name in METHODS if METHODS[name].trainable])
-    stages, weights = METHODS[method].tracker.stages, {}
+    require_choice(
+        "model.method", method, [name for name in ALL_METHODS if ALL_METHODS[name].trainable]
+    )
+    stages, weights = ALL_METHODS[method].tracker.stages, {}
     for key in STAGE_LOSSES:
         require_choice(key, config[key], (True, False))
         valid = not config[key] or any(x.key == key and options.get(x.option) for x in stages)

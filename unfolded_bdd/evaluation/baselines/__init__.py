@@ -8,6 +8,7 @@ from unfolded_bdd.evaluation.baselines.base import Baseline
 from unfolded_bdd.evaluation.baselines.bussgang import Bussgang
 from unfolded_bdd.evaluation.baselines.hold import Hold
 from unfolded_bdd.evaluation.baselines.least_squares import LeastSquares
+from unfolded_bdd.evaluation.baselines.sample_lmmse import SampleLmmse
 from unfolded_bdd.evaluation.baselines.sionna_lmmse import SionnaLmmse
 from unfolded_bdd.evaluation.baselines.sounding import DelayWindow, Despreading
 from unfolded_bdd.evaluation.baselines.wiener import Wiener
@@ -18,6 +19,7 @@ BASELINES: dict[str, type[Baseline]] = {
     "despreading": Despreading,
     "hold": Hold,
     "least_squares": LeastSquares,
+    "sample_lmmse": SampleLmmse,
     "sionna_lmmse": SionnaLmmse,
     "wiener": Wiener,
 }

@@ -1,7 +1,7 @@
 """What the baselines share: they take one trial at a time, and may look at its source."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,24 +47,25 @@ class Baseline:
     def run(self, batches: ChannelBatches, batch: Batch, first: int = 0, ahead: int = 0) -> Timed:
         """Estimate each trial of one of the `batches`, from block `first` on."""
         source = batches.source_of(int(batch.trial[0]))
-        Y, P, H = (x if batch.subcarriers else x[:, :, None] for x in batch[:3])
-        present = torch.ones(Y.shape[:3], dtype=torch.bool, device=Y.device)
-        present = present if batch.missing is None else ~batch.missing.view(present.shape)
-        channel, seconds, scored = (
-            torch.full_like(H, torch.nan),
-            0.0,
-            slice(first, None, self.every),
-        )
-        for row, number in enumerate(batch.trial.tolist()):
-            pilots, noise_var = P[row] * present[row, ..., None, None], float(batch.noise_var[row])
-            estimate = self.prepare(
-                Trial(Y[row], pilots, present[row], noise_var, H[row], number, scored, ahead),
-                source,
-            )
+        channels, seconds, scored = [], 0.0, slice(first, None, self.every)
+        for trial in trials_of(batch, scored, ahead):
+            estimate = self.prepare(trial, source)
+            channels.append(torch.full_like(trial.channel, torch.nan))
             start = time.perf_counter()
-            channel[row, scored] = estimate()
+            channels[-1][scored] = estimate()
             seconds += time.perf_counter() - start
-        return Timed(channel.view(batch.H.shape), scored, seconds / H[:, scored].shape[:2].numel())
+        channel = torch.stack(channels).view(batch.H.shape)
+        return Timed(channel, scored, seconds / channel[:, scored].shape[:2].numel())
+
+
+def trials_of(batch: Batch, scored: slice, ahead: int = 0) -> Iterator[Trial]:
+    """One at a time."""
+    Y, P, H = (x if batch.subcarriers else x[:, :, None] for x in batch[:3])
+    present = torch.ones(Y.shape[:3], dtype=torch.bool, device=Y.device)
+    present = present if batch.missing is None else ~batch.missing.view(present.shape)
+    for row, number in enumerate(batch.trial.tolist()):
+        pilots, noise_var = P[row] * present[row, ..., None, None], float(batch.noise_var[row])
+        yield Trial(Y[row], pilots, present[row], noise_var, H[row], number, scored, ahead)
 
 
 def windows(values: Tensor, length: int) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any
 from unfolded_bdd.errors import require, require_choice
 from unfolded_bdd.evaluation.scenarios.base import Scenario
 from unfolded_bdd.evaluation.scenarios.csi4cast import Csi4cast
+from unfolded_bdd.evaluation.scenarios.learned_priors import LearnedPriors
 from unfolded_bdd.evaluation.scenarios.link import PuschLink
 from unfolded_bdd.evaluation.scenarios.mixes import Mixes
 from unfolded_bdd.evaluation.scenarios.precoding import Precoding
@@ -14,6 +15,7 @@ from unfolded_bdd.evaluation.scenarios.sionna_bench import SionnaBench
 
 SCENARIOS: dict[str, type[Scenario]] = {
     "csi4cast": Csi4cast,
+    "learned_priors": LearnedPriors,
     "mixes": Mixes,
     "precoding": Precoding,
     "link_two_layers": PuschLink,
