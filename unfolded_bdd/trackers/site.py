@@ -36,6 +36,7 @@ from unfolded_bdd.trackers.wideband.tracker import Wideband, WidebandMemory
 
 AWAY = "the blocks do not fit the site's prior, so the generic tracker serves them"
 _CONVINCED = 15  # nepers of evidence for another site
+_ODD_PLACES = 0.1  # share of a batch that may show as much at home
 _SAME_POWER = 3  # standard deviations within which a channel may have the site's usual power
 _STORED = "log_weights", "tones", "rx", "tx", "variance", "drift"
 
@@ -190,7 +191,7 @@ class Site(Tracker[SiteOptions, SiteMemory]):
         found = tracking.update(prior.prior, prior.last, prior.run, sounding, prior.power)
         run, own, (at_home, away) = _in(block.unit.dtype, found)
         run = run._replace(doubt=run.doubt.where(block.observed.flatten(), memory.run.doubt))
-        if (run.doubt > _CONVINCED).any():
+        if (run.doubt > _CONVINCED).float().mean() > _ODD_PLACES:
             self.warn_once(AWAY)
 
         change = own.mean - generic.channel

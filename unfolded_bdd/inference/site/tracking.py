@@ -83,12 +83,22 @@ def update(
     channels = torch.cat([to_channel(x.mean, own) for x, own in pairs], 1)
     variances = torch.cat([x.variance.mean((2, 3, 4)) for x, _ in pairs], 1)
     weights = torch.cat([scores, others], 1).log_softmax(1)
-    home, away = (x.logsumexp(1) for x in (weights[:, : -len(_FLOORS)], weights[:, -_FOREIGN:]))
-    doubt = (last.doubt + away - weights[:, :-_FOREIGN].logsumexp(1)).clamp(0, 100)
+    odds = _foreign_odds(prior.of(best), sounding, power) + scores.log_softmax(1).amax(1)
+    doubt = (last.doubt + odds).clamp(0, 100)
     products = _MEMORY * last.products + _products(prior, last, sounding)
     run = Run(found.mean, found.variance, scores.log_softmax(1), products, doubt)
-    verdict = Verdict(*(x.exp().view(power.shape) for x in (home, away)))
+    at_home = weights[:, : -len(_FLOORS)].logsumexp(1).exp()
+    verdict = Verdict(at_home.view(power.shape), odds.sigmoid().view(power.shape))
     return run, _mixed(channels, variances, weights), verdict
+
+
+def _foreign_odds(best: Prior, sounding: Sounding, power: Tensor) -> Tensor:
+    """[trial], in nepers. The block is judged alone, so that a poor prediction is no other site."""
+    floors = power.new_tensor((0, *_FLOORS))[:, None, None, None]
+    variance = (best.variance + floors) * power[:, None]
+    evidence = condition(sounding, best.bases, Gaussian(0j * variance, variance), False).evidence
+    evidence = evidence - _FLOOR_COST * (floors.flatten() > 0)
+    return evidence[:, -_FOREIGN:].logsumexp(1) - evidence[:, :-_FOREIGN].logsumexp(1)
 
 
 def _products(prior: Prior, last: Run, sounding: Sounding) -> Tensor:
