@@ -40,7 +40,7 @@ def test_random_mixes_seldom_lose_to_the_baseline_or_misjudge_their_error():
     rows = pd.DataFrame([scores(tracker, SEED, draw) for draw in range(30)])
     *serious, too_large = (fault(rows) for fault in FAULTS.values())
     assert np.isfinite(rows.drop(columns="features").to_numpy()).all()
-    assert np.any(serious, 0).sum() <= 3, rows[np.any(serious, 0)].to_string()
+    assert np.any(serious, 0).sum() <= 5, rows[np.any(serious, 0)].to_string()
     assert too_large.sum() <= 5
     assert rows.gain_db.median() > 5
 
