@@ -30,6 +30,7 @@ quick: .venv/installed-dev
 bench: .venv/installed
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.build
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.realtime
+	$(ONE_THREAD) $(BIN)/python -m benchmarks.compact
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.exported
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.speed
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.scaling

@@ -19,8 +19,9 @@ from unfolded_bdd.data.settings import DataSettings
 ROWS = [name for name in STREAMS if name != "predict"]
 _TURNS, _COMPILED_TURN = 7, 50  # turns begin at all phases of the search's schedule
 BLOCKS = _TURNS * (1 + _COMPILED_TURN)
-_PERIOD_MS = 20  # between two soundings of a user
+PERIOD_MS = 20  # between two soundings of a user
 _LINEAR_ALGEBRA = "matmul", "mm", "bmm", "addmm", "baddbmm", "linear", "linalg_eigh"
+_FFTS = "fft_fft", "fft_ifft", "_fft_c2c"
 
 
 class _Recorder(TorchDispatchMode):
@@ -30,13 +31,13 @@ class _Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if function.__name__.partition(".")[0] in _LINEAR_ALGEBRA:
+        if function.__name__.partition(".")[0] in _LINEAR_ALGEBRA + _FFTS:
             self.calls.append((function, args, kwargs))
         return function(*args, **kwargs)
 
 
 def floor(stream: Iterator[Any]) -> Iterator[None]:
-    """Endless repeats of only the matrix products and eigendecompositions of its next block."""
+    """Endless repeats of only the products, FFTs and eigendecompositions of its next block."""
     with _Recorder() as recorder:
         next(stream)
     while True:
@@ -97,8 +98,8 @@ def main() -> None:
             table[name] = row | {"compiled / floor": row["compiled"] / row["floor"]}
         print("\nMean ms per block, and the compiled one's median and 99th percentile")
         print(pd.DataFrame(table).T.to_string(float_format="%.2f"))
-        users = _PERIOD_MS / table[BASE_STATION]["compiled"]
-        print(f"{BASE_STATION}: one core keeps up with {users:.2f} users at {_PERIOD_MS} ms")
+        users = PERIOD_MS / table[BASE_STATION]["compiled"]
+        print(f"{BASE_STATION}: one core keeps up with {users:.2f} users at {PERIOD_MS} ms")
         _forecasts(earlier)
     if find_spec("sionna"):
         print(f"Sionna's LMMSE estimator: {1e3 * sionna_seconds():.0f} ms per block")

@@ -36,6 +36,7 @@ class Case(NamedTuple):
     delay_range: bool = False  # the tracker knows that delay
     independent: bool = False  # each block has new gains, so each is acquired
     noise_var: float | None = 1.0  # as the tracker is told it
+    layers: int | None = None  # of `compact`
     period: int = 128  # blocks after which the stream repeats
 
 
@@ -73,7 +74,7 @@ def options_of(case: Case) -> dict[str, Any]:
     options: dict[str, Any] = {side: case.panel} if case.hint else {}
     if case.delay_range:
         options["delay_range"] = 0, case.longest
-    return options
+    return options | ({"layers": case.layers} if case.layers else {})
 
 
 def stream(case: Case, compile: bool = False) -> Iterator[Step]:

@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 output: ???
-method: unfolded  # or adaptive, or wideband
+method: unfolded  # or adaptive, wideband or compact
 checkpoint: null
 options: {}  # of the method, as in options.layers=4
 trials: 1  # streams that are tracked together
@@ -13,7 +13,7 @@ tx: 64
 pilots: 32  # null: there is no P, and Y is a noisy estimate of the channel
 subcarriers: null  # their number if they are evenly spaced, or else their frequencies
 comb: 1  # only every so many subcarriers are ever sounded, from the first
-kinds: [whole, search, beams, partial, partial_beams]  # wideband's shortcuts; fewer build sooner
+kinds: [whole, search, beams, partial, partial_beams]  # shortcuts for a band; fewer build sooner
 
 hydra:
   sweep:

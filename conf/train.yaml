@@ -38,6 +38,7 @@ hydra:
         unfolded-bdd-train experiment=smoke output_dir=try   # seconds, to check a set-up
         unfolded-bdd-train experiment=adaptive output_dir=run
         unfolded-bdd-train experiment=wideband output_dir=run
+        unfolded-bdd-train experiment=compact output_dir=run
         unfolded-bdd-train model=adaptive data=file data.path=coeff.mat data.axes=quadriga
         unfolded-bdd-train model=site data=file data.path=channels.mat
         unfolded-bdd-train experiment=own_part model.denoiser._target_=my_parts.RunningWiener

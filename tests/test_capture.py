@@ -73,7 +73,7 @@ def test_every_tracker_can_synchronise(method):
     found = tracker(batch.Y * turn, batch.P, batch.noise_var, H=H)
     assert (found.parameters["phase_offset"][:, -1] != 0).any()
     assert late_error_db(found.channel, H, 8) < -3
-    assert load_tracker(method).options.synchronise == (method in BOTH)
+    assert load_tracker(method).options.synchronise == (method in (*BOTH, "compact"))
 
 
 @pytest.mark.parametrize(

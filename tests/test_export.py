@@ -72,6 +72,20 @@ def test_the_cpp_example_equals_wideband_on_every_kind_of_block(
     assert min(shortcut, main) > 10
 
 
+def test_the_cpp_example_equals_compact(command, receiver, rng, tmp_path):
+    band, missing = np.arange(16), np.isin(np.arange(40), [30, 31])[None, :, None]
+    Y, noise_var = noisy(rng, multipath(rng, band, (4,), (1,), 40, paths=20, doppler=0.1), 3)
+    tracker = load_tracker("compact", layers=2)
+    expected = tracker(Y, None, noise_var, missing=missing, subcarriers=band).channel[0]
+    sizes = "subcarriers=16", "rx=4", "tx=1", "pilots=null", "options.layers=2"
+    command("export", "method=compact", "output=tracker.pt2", "kinds=[]", *sizes)
+    received = torch.tensor(Y * ~missing[..., None, None])
+    write_recording(tmp_path / "in.bin", received, None, torch.tensor([[noise_var]]))
+    assert receiver("tracker.pt2", "in.bin", "out.bin").returncode == 0
+    found = np.fromfile("out.bin", np.complex64).reshape(expected.shape)
+    assert max(map(relative, found, expected)) < 1e-3
+
+
 def test_the_real_graph_of_adaptive_equals_eager():
     batch = simulate(
         1, phase_jitter_deg=180, pattern="switching", alpha=0.999, rx=2, tx=8, pilots=4, blocks=24

@@ -13,7 +13,7 @@ from unfolded_bdd.trackers.registry import METHODS, build_tracker
 from unfolded_bdd.training.loss import window_losses
 
 BLOCKS = 12
-ROBUST = ("unfolded", "bdd_vamp_em", "adaptive", "wideband")
+ROBUST = ("unfolded", "bdd_vamp_em", "adaptive", "wideband", "compact")
 LATE = (torch.arange(BLOCKS) >= 6)[:, None, None]
 BEAM = to_antennas(torch.eye(64, dtype=torch.complex64)[:2] * torch.tensor([[100], [0]]))
 KINDS = {
@@ -73,7 +73,7 @@ def test_output_is_finite_and_the_main_trackers_never_lose_to_zero(method, kind)
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("method", ["unfolded", "adaptive", "wideband"])
+@pytest.mark.parametrize("method", ["unfolded", "adaptive", "wideband", "compact"])
 def test_the_same_without_the_noise_variance(method, kind):
     estimate = track(load_tracker(method), hard(kind), noise_var=None)
     assert_finite(estimate)
@@ -81,7 +81,7 @@ def test_the_same_without_the_noise_variance(method, kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("method", ["unfolded", "adaptive", "wideband"])
+@pytest.mark.parametrize("method", ["unfolded", "adaptive", "wideband", "compact"])
 def test_training_stays_finite(method, kind):
     parts = {"history": 0, "acquisition_layers": 4} if method == "wideband" else {}
     tracker = load_tracker(method, **parts).train()
@@ -106,7 +106,7 @@ def test_told_parameters_at_their_limits(method, told):
     )
 
 
-@pytest.mark.parametrize("method", ["unfolded", "adaptive", "wideband"])
+@pytest.mark.parametrize("method", ["unfolded", "adaptive", "wideband", "compact"])
 @pytest.mark.parametrize("pilots", [4, 8])
 def test_few_fixed_pilots_never_grow_a_wrong_guess(method, pilots):
     batch = simulate(3, blocks=80, pilots=pilots, fixed_pilots=True, snr_db=25, birth_rate=0.05)

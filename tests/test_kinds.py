@@ -104,6 +104,19 @@ def test_graphs_equal_eager_on_every_block(case, work, runs):
     assert len(runs) > BLOCKS * 3 / 4
 
 
+@pytest.mark.filterwarnings("ignore:compact")
+@pytest.mark.parametrize(
+    "case", ["offsets", "unknown noise", "hopping", "comb", "shifts", "downlink", "gaps", "times"]
+)
+def test_compact_equals_eager_and_builds_only_at_the_start(case, runs):
+    call, built = recording(case), []
+    fast, eager = (load_tracker("compact", compile=flag) for flag in (True, False))
+    ours = fast(**call, progress=lambda _: built.append(len(fast.compiled.graphs)))
+    assert_alike(ours, eager(**call))
+    assert built[7] == built[-1] > 0
+    assert len(runs) > BLOCKS / 2
+
+
 def test_a_steady_stream_needs_three_graphs_and_seldom_runs_one_in_vain(runs):
     rng, tracker = np.random.default_rng(0), load_tracker("wideband", compile=True)
     Y, noise_var = noisy(rng, multipath(rng, BAND, (6,), (2,), 80, paths=20, doppler=0.1), 5)

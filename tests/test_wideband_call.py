@@ -29,12 +29,14 @@ def block(call, t):
     return {key: value[:, t] if np.ndim(value) > 1 else value for key, value in call.items()}
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "wideband"])
+@pytest.mark.parametrize(
+    "method", [name for name in METHODS if name not in ("wideband", "compact")]
+)
 def test_other_trackers_take_each_subcarrier_alone(method, call):
     # A run that does not settle would amplify the rounding of the band's unit.
     capped = {"iterations": 30} if "iterations" in option_names(method) else {}
     tracker = load_tracker(method, synchronise=False, **capped)
-    tracker.holds = tracker.corrects_noise = False  # which judge by the whole band
+    tracker.fusion, tracker.corrects_noise = None, False  # which judge by the whole band
     short = {key: value[:, :4] if np.ndim(value) > 1 else value for key, value in call.items()}
     whole = tracker(**short)
     for k in (0, 7):

@@ -5,4 +5,4 @@ methods: []
 scenarios:
   mixes:
     draws: 400
-    methods: [wideband]  # adaptive and unfolded may join; they do not interpolate
+    methods: [wideband, compact]  # adaptive and unfolded may join; they do not interpolate

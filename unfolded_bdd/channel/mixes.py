@@ -44,6 +44,7 @@ class Mix(NamedTuple):
     turning: np.ndarray  # [trial]: each block has a random phase, which no forecast can know
     layout: Layout
     features: list[str]  # of each trial, in words
+    noise_var: np.ndarray  # [trial], also where the call leaves it out
 
 
 class _Dice:
@@ -69,6 +70,7 @@ class Extras(NamedTuple):
     best_snr_db: float = 46
     crowded: bool = False  # many users share each symbol
     packets: bool = False  # each block has a random phase, and many are lost
+    clean: bool = False  # nothing that the front end would remove; more of gaps and nulls instead
 
 
 USUAL = Extras()
@@ -89,12 +91,19 @@ def draw_mix(
         users, comb = dice.one_of(2, 4, 6, 8, 12), dice.one_of(1, 2)
         numbers = np.arange(users * comb * dice.one_of(6, 8, 12, 24))
         layout = Layout(min(layout.rx, 8), users, numbers, comb, 1, "shifts", 1)
+    if extras.clean and band and layout.comb * layout.users() == 1 and dice.chance(0.25):
+        closer = np.cumsum(
+            dice.rng.random(len(layout.numbers)) < 0.07
+        )  # as Wi-Fi cards group tones
+        layout = layout._replace(numbers=layout.numbers - closer / 2)
     times = np.arange(float(blocks))
     if uneven := dice.chance(0.2):
         times = np.cumsum(
             dice.rng.uniform(0.2, 1.8, blocks) + 30 * rare * (dice.rng.random(blocks) < 0.01)
         )
     sounded, pilots = _sounded(dice, layout, blocks, rare), _pilots(dice, layout, blocks)
+    if extras.clean and dice.chance(0.25):
+        sounded[dice.rng.integers(6, max(blocks - 8, 7)) :][: dice.rng.integers(6, 25)] = False
     if extras.packets:
         sounded[1:] &= dice.rng.random((blocks - 1, 1)) > 0.3
     known = dice.chance(0.55)
@@ -105,8 +114,12 @@ def draw_mix(
     call |= {"P": pilots[None].astype(np.complex64)} if layout.pilots != "none" else {}
     call |= {"noise_var": np.array(noise_var)[:, None]} if known else {}
     call |= {"times": times} if uneven else {}
-    if rare and layout.rx > 1 and dice.chance(0.08):
-        gone = np.repeat(dice.rng.random((trials, blocks)) < 0.3, dice.one_of(1, 1, 3, 8), 1)
+    if rare and layout.rx > 1 and dice.chance(0.25 if extras.clean else 0.08):
+        gone = np.repeat(
+            dice.rng.random((trials, blocks)) < (0.8 if extras.clean else 0.3),
+            dice.one_of(1, 1, 3, 8),
+            1,
+        )
         call["missing"] = missing | (gone[:, :blocks, None, None] & (np.arange(layout.rx) == 0))
     elif not sounded.all():
         call["missing"] = missing[..., 0]
@@ -114,9 +127,8 @@ def draw_mix(
     shared += f", comb {layout.comb}" * (layout.comb > 1) + ", hopping" * (layout.hops > 1)
     shared += ", uneven times" * uneven + ", unknown noise" * (not known)
     words = [f"{shared}, {own}" for own in features]
-    return Mix(
-        call, np.array(truth, np.complex64), np.array(scored), np.array(turning), layout, words
-    )
+    arrays = np.array(truth, np.complex64), np.array(scored), np.array(turning)
+    return Mix(call, *arrays, layout, words, np.array(noise_var))
 
 
 def _band_layout(dice: _Dice) -> Layout:
@@ -147,7 +159,7 @@ def _sounded(dice: _Dice, layout: Layout, blocks: int, rare: bool) -> np.ndarray
     for _ in range(dice.one_of(0, 1, 2, 3) * rare):  # as forecasts are made
         lost[dice.rng.integers(2, blocks) :][: dice.one_of(1, 1, 2, 2, 4, 4, 4, 12)] = True
     lost[0], turn = False, np.arange(blocks)[:, None] % layout.hops
-    sounded = (layout.numbers % layout.comb == 0) & (layout.hop_of_tones() == turn) & ~lost[:, None]
+    sounded = (layout.numbers % layout.comb < 1) & (layout.hop_of_tones() == turn) & ~lost[:, None]
     if rare and len(layout.numbers) > 11 and layout.users() == 1 and dice.chance(0.05):
         sounded &= dice.rng.random(dice.one_of(sounded.shape, sounded.shape[1])) > 0.1
     return np.asarray(sounded)
@@ -231,20 +243,21 @@ def _trial(
         sounded.any(1),
         rng.random(4) < (0.25 + extras.packets, 0.15, 0.15, 0.03 * rare),
     )
+    kinds &= not extras.clean
     bounds = OffsetBounds(*kinds * np.array([180, 3, 0.5 / (np.ptp(layout.numbers) + 1), 1]))
     offsets = unsynchronise(rng, np.ones((blocks, tones, layout.rx, 1)), bounds, layout.numbers)
-    if rare and dice.chance(0.03):  # the gain control drops a few packets
+    if rare and dice.chance(0.03) and not extras.clean:  # the gain control drops a few packets
         offsets[rng.random(blocks) < 0.08] *= dice.spread(0.05, 0.5)
     H = H * offsets[np.maximum.accumulate(np.arange(blocks) * present)]
     words += [word for word, used in zip(("phase", "gain", "timing"), kinds, strict=False) if used]
 
     Y = H @ pilots
     noise = 10 ** (-snr_db / 20) * complex_normal(rng, Y.shape)
-    if dice.chance(0.2):
+    if dice.chance(0.2) and not extras.clean:
         array = None if rare and dice.chance(0.2) else [layout.rx]
         noise += dice.spread(0.3, 3.2) * interference(rng, Y.shape, array)
         words.append("interferer")
-    if rare and tones > 11 and dice.chance(0.04):
+    if rare and tones > 11 and dice.chance(0.04) and not extras.clean:
         junk = (rng.random((blocks, 1)) < 0.08) & (
             np.arange(tones) >= rng.integers(-tones // 2, tones)
         )

@@ -4,7 +4,8 @@ import math
 
 from torch.utils.data import Dataset
 
-from unfolded_bdd.data.settings import DataSettings
+from unfolded_bdd.data.rays import rays_batch
+from unfolded_bdd.data.settings import DataSettings, generator
 from unfolded_bdd.data.sounding import Batch, sound
 from unfolded_bdd.data.sources import Source
 from unfolded_bdd.data.withheld import withheld_batch
@@ -50,9 +51,11 @@ class ChannelBatches(Dataset[Batch]):
             raise IndexError(index)
         trials = range(self.trials)[index * self.batch_size : (index + 1) * self.batch_size]
         source = self.source_of(trials[0])
+        key = source.seed, source.split, self.epoch
+        if source.settings.source == "rays":
+            return rays_batch(generator(*key, trials[0], "rays"), trials, source.settings.blocks)
         if source.recorded is not None and source.recorded.pilots is not None:
             places = [source.place(self.epoch, trial) for trial in trials]
             return withheld_batch(source.recorded, source.settings, trials, places)
         channels = [source.channel(self.epoch, trial) for trial in trials]
-        key = source.seed, source.split, self.epoch
         return sound(channels, trials, source.settings, key, source.subcarriers)

@@ -103,7 +103,7 @@ class DataSettings:
             for value in _extremes(name, getattr(self, name)):
                 require_choice(f"data.{name}", value, (True, False))
         for value in _extremes("source", self.source):
-            require_choice("data.source", value, ("bdd", "cdl", "uma", "umi", "file"))
+            require_choice("data.source", value, ("bdd", "cdl", "uma", "umi", "file", "rays"))
         for name, value in (self.change or {}).items():
             require_choice("a key of data.change", name, ("block", *Process._fields))
             require_number(f"data.change.{name}", value, 0)

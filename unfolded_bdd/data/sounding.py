@@ -31,10 +31,11 @@ class Batch(NamedTuple):
     tx_array: list[int] | None = None
     # Without true channels: the pilots that were held out of P. H is then what they have received.
     withheld: Tensor | None = None
+    times: Tensor | None = None  # [time], if they are uneven
 
     def extras(self) -> dict[str, Any]:
         """The keyword arguments that a tracker needs for this batch, and no others."""
-        named = {"missing": self.missing, "subcarriers": self.subcarriers}
+        named = {"missing": self.missing, "subcarriers": self.subcarriers, "times": self.times}
         return {name: value for name, value in named.items() if value is not None}
 
 

@@ -22,13 +22,14 @@ _ERROR = "TNRMSE (dB)"
 def check_figure(name: str, study: Mapping[str, Any]) -> None:
     """Refuse a figure that does not fit the study's axes."""
     kind, axes = study.get("figure"), list(study.get("over") or {})
-    require_choice(f"studies.{name}.figure", kind, (None, "rates", "parameters", "timed"))
+    require_choice(f"studies.{name}.figure", kind, (None, "rates", "parameters", "timed", "cost"))
     if kind == "rates":
         valid = axes == ["birth_rate", "death_rate"] and min(map(min, study["over"].values())) > 0
         require(valid, f"studies.{name} must sweep birth_rate, then death_rate, both above 0")
     require(
         kind != "parameters" or not (axes or study.get("cases")), f"studies.{name} must not sweep"
     )
+    require(kind != "cost" or not axes, f"studies.{name}.figure=cost takes cases, and no sweep")
     single = len(axes) == 1 and not study.get("cases")
     require(single or kind != "timed", f"studies.{name}.figure=timed needs one swept setting")
     require(
@@ -43,6 +44,8 @@ def study_figure(
     results = pd.DataFrame(entries)
     if study.get("figure") == "rates":
         figure = _rates(results)
+    elif study.get("figure") == "cost":
+        figure = _cost(results)
     elif study.get("figure") == "parameters":
         figure = parameters_figure(traces, next(iter(traces.values()))["truth"])
     else:
@@ -94,6 +97,23 @@ def _curves(results: pd.DataFrame, axes: tuple[str, ...], targets: Any, timed: b
     panels[0].set_ylabel(_ERROR)
     if not (results.tnrmse_db <= _CEILING_DB).all():
         panels[0].set_ylabel(f"{_ERROR}; hollow: above {_CEILING_DB:g} dB")
+    return figure
+
+
+def _cost(results: pd.DataFrame) -> Figure:
+    """Error against time per block, in a panel per case."""
+    groups = list(results.groupby("case", sort=False)) if "case" in results else [("", results)]
+    figure = new_figure(3.4 + 3.8 * len(groups), 4.2)
+    panels = figure.subplots(1, len(groups), squeeze=False)[0]
+    for panel, (case, group) in zip(panels, groups, strict=True):
+        for method, own in group.groupby("method", sort=False):
+            style = line_style(str(method), results.method, linestyle="", markersize=8)
+            panel.plot(own.ms_per_block, own.tnrmse_db, **style)
+        panel.set(xlabel="Time per block (ms)", ylabel=_ERROR, title=as_text(case))
+        panel.margins(0.15)
+        panel.set_xlim(left=0)
+        panel.grid(alpha=0.3)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     return figure
 
 

@@ -18,6 +18,7 @@ _STYLES = {
     "smoothed": ("#882255", "o", "-."),
     "adaptive": ("#AA0055", "*", "-"),
     "wideband": ("#332288", "D", "-"),
+    "compact": ("#D55E00", "o", "-"),
     "wideband_no_hint": ("#D55E00", "o", "-"),
     "no_acquisition": ("#009E73", "^", "--"),
     "element": ("#117733", "h", "-"),

@@ -1,9 +1,13 @@
 """The modules that a user has put into a tracker."""
 
 import inspect
+import zlib
 
 import torch
 from torch import Tensor, nn
+
+from unfolded_bdd.errors import require
+from unfolded_bdd.parts.records import Block, PartState
 
 _PLAIN = bool, int, float, str, tuple, list, type(None)
 
@@ -26,6 +30,22 @@ def weights_in(modules: list[nn.Module]) -> list[Tensor]:
 def own_modules(module: nn.Module) -> list[nn.Module]:
     """Those `members` whose code is not this package's."""
     return [member for member in members(module) if not _is_ours(type(member))]
+
+
+def checksum_of_own(*parts: nn.Module) -> tuple[int, ...]:
+    """Of the names of those `parts` that are the user's; it is empty if none is."""
+    own = " ".join(type(part).__name__ for part in parts if own_modules(part))
+    return (zlib.crc32(own.encode()),) if own else ()
+
+
+def declared(part: nn.Module, block: Block) -> PartState:
+    """The state that a `part` begins with."""
+    state: PartState = getattr(part, "begin", lambda _: {})(block)
+    valid = isinstance(state, dict) and all(
+        torch.is_tensor(x) and x.shape[:1] == block.received.shape[:1] for x in state.values()
+    )
+    require(valid, f"{type(part).__name__}.begin must return a dict of tensors [trial, ...]")
+    return state
 
 
 def own_precision(tracker: nn.Module) -> torch.dtype | None:

@@ -55,6 +55,8 @@ class Tracker(Method[OwnOptions, Memory]):
     compiles: bool = False  # a block always runs the same operations, so a graph can hold them
     compiled: Any = None  # see runtime/compiled.py
     usual_work: ClassVar[Work] = Work.SEARCH | Work.INTERFERER  # too little for graphs without it
+    # If any: only graphs with this work are built, at a stream's start, so that it never stalls.
+    planned_work: ClassVar[tuple[Work, ...]] = ()
     anchor: Tensor
 
     def __init__(self, options: OwnOptions) -> None:
@@ -66,6 +68,10 @@ class Tracker(Method[OwnOptions, Memory]):
         self, rx_array: Sequence[int] | None, tx_array: Sequence[int] | None
     ) -> "Tracker[OwnOptions, Memory]":
         """This tracker, weights shared, with these array hints if it takes hints and has none."""
+        return self
+
+    def varied(self, chance: float) -> "Tracker[OwnOptions, Memory]":
+        """This tracker, weights shared, as a training batch that has drawn `chance` runs it."""
         return self
 
     def replace(self, name: str, part: nn.Module) -> None:
@@ -211,11 +217,7 @@ class Tracker(Method[OwnOptions, Memory]):
         """Track one checked block of a stream, as a graph if one serves it."""
         own = self.compiled is not None and self.compiled.wrote(self, inputs, state)
         state = state if own else state and self.fit_state(state, inputs)
-        times = None if inputs.times is None else inputs.times.tolist()
-        clocks, steps = tick_all(state.clocks if state else None, times)
-        if times:
-            interval = None if steps is None else inputs.received.real.new_tensor(steps)
-            inputs = inputs._replace(times=None, interval=interval)
+        inputs, clocks = timed(inputs, state.clocks if state else None)
         tracked = self.compiled.by_graph(self, inputs, state) if own else None
         tracked = tracked or self.run_block(inputs, state)
         alarms = tracked.alarms
@@ -326,6 +328,16 @@ class Tracker(Method[OwnOptions, Memory]):
             return state
         state = state._replace(pilots=None)
         return map_tensors(lambda x: _in_precision(real, x).to(like.device), state)
+
+
+def timed(inputs: Inputs, clocks: Any) -> tuple[Inputs, Any]:
+    """One block with its interval in place of its times, and the streams' `clocks` after it."""
+    times = None if inputs.times is None else inputs.times.tolist()
+    clocks, steps = tick_all(clocks, times)
+    if not times:
+        return inputs, clocks
+    interval = None if steps is None else inputs.received.real.new_tensor(steps)
+    return inputs._replace(times=None, interval=interval), clocks
 
 
 def _in_precision(real: torch.dtype, values: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ list the fields that are only caches in `unsaved`, and give the `rows` of its te
 """
 
 from types import NoneType, UnionType
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from torch import Tensor
 
@@ -40,8 +40,10 @@ def load_state(path: PathLike) -> State:
         for migrate in MIGRATIONS[content["format_version"] - 1 :]:
             content = migrate(content)
 
-        def rebuild(kind: Any, plain: Any, rows: int) -> Any:
-            if get_origin(kind) is UnionType:
+        def rebuild(kind: Any, plain: Any, rows: int, given: Any = None) -> Any:
+            """`given` is the type that a generic record's variable stands for."""
+            kind = given if isinstance(kind, TypeVar) else kind
+            if get_origin(kind) in (Union, UnionType):
                 kind = NoneType if plain is None else get_args(kind)[0]
             if kind in (None, NoneType):
                 return None
@@ -52,11 +54,13 @@ def load_state(path: PathLike) -> State:
                 require(len(plain) == rows, f"{path} holds arrays of mismatched shapes")
                 return plain
             if get_origin(kind) is tuple:
-                return tuple(rebuild(get_args(kind)[0], item, rows) for item in plain)
+                return tuple(rebuild(get_args(kind)[0], item, rows, given) for item in plain)
             if get_origin(kind) is dict:
                 return {name: rebuild(get_args(kind)[1], x, rows) for name, x in plain.items()}
+            if get_origin(kind):
+                kind, given = get_origin(kind), given or get_args(kind)[0]
             types, rows = get_type_hints(kind), kind.rows(plain) if hasattr(kind, "rows") else rows
-            return kind(**{name: rebuild(types[name], plain[name], rows) for name in _saved(kind)})
+            return kind(**{x: rebuild(types[x], plain[x], rows, given) for x in _saved(kind)})
 
         call = rebuild(Call, content["call"], 0)
         trials = shape[0] // (call.band_size() if ALL_METHODS[method].tracker.per_subcarrier else 1)

@@ -20,9 +20,12 @@ def merged(factors: Sequence[Tensor]) -> list[Tensor]:
     return result
 
 
-def times(values: Tensor, factors: Sequence[Tensor]) -> Tensor:
-    """Each row of `values` [trial, ...] times the product of `factors`; rows end the array."""
-    shape, inner = values.shape, math.prod(factor.shape[-1] for factor in factors)
+def times(values: Tensor, factors: Sequence[Tensor], after: int = 1) -> Tensor:
+    """Each row of `values` [trial, ...] times the product of `factors`.
+
+    Rows end the array, except for a last axis of length `after`.
+    """
+    shape, inner = values.shape, after * math.prod(factor.shape[-1] for factor in factors)
     for factor in factors:
         size = factor.shape[-1]
         inner //= size

@@ -50,6 +50,7 @@ class Solution(NamedTuple):
     estimate: Any = None  # with the denoiser's state
     iterations: Any = None  # [trial, 1, 1, 1]
     early: tuple[Belief, ...] = ()  # the estimates of the layers before, in a stack
+    first_look: Any = None  # of a stack
 
 
 class Unfolding(nn.ModuleList):
@@ -76,12 +77,13 @@ class Unfolding(nn.ModuleList):
     def _run(
         self, parts: Parts, block: Block, measurement: Any, prior: Belief, last: Solution
     ) -> Solution:
-        estimates = []
+        estimates, looks = [], []
         for index, layer in enumerate(self):
             last, prior = _one_layer(layer, index, parts, block, measurement, prior, last)
             estimates.append(last.estimate)
+            looks.append(last.look)
         count = torch.full_like(block.noise_var, len(self))
-        return last._replace(iterations=count, early=tuple(estimates[:-1]))
+        return last._replace(iterations=count, early=tuple(estimates[:-1]), first_look=looks[0])
 
 
 class Iteration(Unfolding):

@@ -2,7 +2,7 @@
 
 The kind is guessed from the last block, and the graph says whether that was enough. If not, the
 block runs again from the same state: in a larger graph, or else eagerly. An eager block builds the
-graph that it would have needed.
+graph that it would have needed, unless the tracker has `planned_work`.
 """
 
 import warnings
@@ -27,6 +27,8 @@ _RARE = int(Work.INTERFERER | Work.ACQUISITION)
 _BEAMS, _SEARCH = int(Work.BEAMS), int(Work.SEARCH)  # plain numbers are several times faster
 # Every stream acquires a block or two, and that graph takes minutes to build. So it waits for many.
 _EAGER_ACQUISITIONS = 100
+_START = 8  # blocks in which a stream has sounded all its hops, and planned graphs may be built
+_OF_PILOTS = int(Work.PARTIAL | Work.UNEVEN)  # work that a stream needs always or never
 
 
 def compile_tracker(tracker: Tracker) -> None:
@@ -45,7 +47,7 @@ class Compiled:
         self.latest: dict[Hashable, BlockGraph] = {}  # the one that last served, by sizes and kind
         self.weights: object = None  # that they hold
         self.snapshot: object = None  # of the tracker that they are of
-        self.acquisitions = 0
+        self.acquisitions = self.eager_blocks = 0
 
     def __reduce__(self) -> tuple[type, tuple]:
         return Compiled, ()
@@ -60,6 +62,8 @@ class Compiled:
             return None
         flat, sizes = _arguments(inputs, state)
         needed = int(tracker.evident_work(inputs))
+        if tracker.planned_work:  # a graph that it lacks will never come, so no other need be tried
+            needed |= state.guess.kind & _BEAMS
         graph = self._likeliest(sizes, needed, state.guess.kind)
         while graph is not None and graph.is_current():
             tracked, lacked, answers = graph.run(flat, state)
@@ -96,16 +100,24 @@ class Compiled:
         if needed & Work.HOST or waits or unseen or not isinstance(state, FlatState):
             return tracked
         flat, sizes = _arguments(inputs, state)
-        if (key := (sizes, _closed(needed), answers)) not in self.graphs:
-            try:
-                if snapshot(tracker) != self.snapshot:  # and so no rehearsal may run it again
-                    raise RuntimeError(RESTLESS)
-                self.graphs[key] = BlockGraph(tracker, inputs, state, flat, key)
-            except Exception as error:  # tracing a user's part may raise anything
-                tracker.compiled = None
-                _run_eagerly(failure(error))
-                return tracked
-        graph = self.latest[key[:2]] = self.graphs[key]
+        kinds, self.eager_blocks = [_closed(needed)], self.eager_blocks + 1
+        if tracker.planned_work:
+            starting = min(self.eager_blocks, int(state.level.blocks.max())) < _START
+            kinds = [int(work) | needed & _OF_PILOTS for work in tracker.planned_work if starting]
+        try:
+            for kind in kinds:
+                if (key := (sizes, kind, answers)) not in self.graphs:
+                    if snapshot(tracker) != self.snapshot:  # and so no rehearsal may run it again
+                        raise RuntimeError(RESTLESS)
+                    self.graphs[key] = BlockGraph(tracker, inputs, state, flat, key)
+                self.latest[sizes, kind] = self.graphs[key]
+        except Exception as error:  # tracing a user's part may raise anything
+            tracker.compiled = None
+            _run_eagerly(failure(error))
+            return tracked
+        if not kinds:
+            return tracked
+        graph = self.latest[sizes, kinds[-1]]
         again, lacked, found = graph.run(flat, state)  # as a tracker would that had the graph
         return tracked if lacked or found != answers else again
 

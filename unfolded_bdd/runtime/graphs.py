@@ -48,7 +48,9 @@ def obstacle(tracker: Tracker) -> str | None:
     """Why no graph can be built for `tracker`, if none can."""
     named = os.environ.get("CXX")
     if not tracker.compiles:
-        return "only wideband, adaptive, and unfolded with a running, capped mixture compile"
+        return (
+            "only wideband, compact, adaptive, and unfolded with a running, capped mixture compile"
+        )
     if not any(shutil.which(name) for name in ([named] if named else ["g++", "clang++", "cl"])):
         return "no C++ compiler was found; install one or set CXX"
     return None

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_bdd.errors import require
+from unfolded_bdd.errors import require, require_choice
 from unfolded_bdd.io.checkpoints import read_checkpoint
 from unfolded_bdd.loading import load_tracker
 from unfolded_bdd.sionna.despreading import Despreader, despreader
@@ -38,8 +38,9 @@ class TrackingEstimator(BaseChannelEstimator):
         resource_grid: with any pilot pattern in which the streams can be told apart.
         precision: "single" or "double", as for any block of Sionna.
         device: likewise.
-        options: those of `load_tracker("wideband")`, such as `rx_array` or `checkpoint`. That
-            may also be a site's, for the grid's effective subcarriers and one stream.
+        options: those of `load_tracker`, such as `rx_array` or `checkpoint`. The `method` is the
+            checkpoint's, or else "wideband"; it may also be "compact". A site's checkpoint must
+            be for the grid's effective subcarriers and one stream.
     """
 
     def __init__(
@@ -53,8 +54,9 @@ class TrackingEstimator(BaseChannelEstimator):
         self.register_buffer("_like", torch.zeros((), dtype=self.dtype), persistent=False)
         defaults: dict[str, Any] = {"synchronise": False, "trust_noise_var": True}  # as simulated
         path = options.get("checkpoint")
-        method = "site" if path and read_checkpoint(path).get("method") == "site" else "wideband"
-        self.tracker = load_tracker(method, **defaults | options)
+        defaults["method"] = read_checkpoint(path).get("method") if path else "wideband"
+        require_choice("method", (defaults | options)["method"], ("wideband", "compact", "site"))
+        self.tracker = load_tracker(**defaults | options)
         self._grid = resource_grid
         self._subcarriers = np.array([int(k) for k in resource_grid.effective_subcarrier_ind])
         self._read_pilots()

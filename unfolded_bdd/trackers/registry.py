@@ -9,6 +9,9 @@ from torch import nn
 from unfolded_bdd.errors import require, require_choice
 from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.trackers import adaptive, amp_si, genie_kalman, kf_ml, sbl, site, vamp
+from unfolded_bdd.trackers.band.tracker import BandMemory
+from unfolded_bdd.trackers.compact.memory import CompactMemory
+from unfolded_bdd.trackers.compact.tracker import Compact, CompactOptions
 from unfolded_bdd.trackers.known import KnownParameters
 from unfolded_bdd.trackers.options import ForgettingOptions, StoppingOptions
 from unfolded_bdd.trackers.wideband.options import WidebandOptions
@@ -20,7 +23,7 @@ class Registration(NamedTuple):
 
     tracker: type[Tracker]
     options: type
-    memory: type | None
+    memory: Any
     trainable: bool = False
 
 
@@ -32,6 +35,7 @@ METHODS = {
         adaptive.Adaptive, adaptive.AdaptiveOptions, adaptive.AdaptiveMemory, True
     ),
     "wideband": Registration(Wideband, WidebandOptions, WidebandMemory, True),
+    "compact": Registration(Compact, CompactOptions, BandMemory[CompactMemory], True),
     "em_vamp": Registration(vamp.EmVamp, vamp.IterationOptions, vamp.PartStates),
     "vamp": Registration(vamp.Vamp, vamp.VampOptions, vamp.PartStates),
     "amp_si": Registration(amp_si.AmpSi, amp_si.AmpOptions, amp_si.AmpMemory),

@@ -1,10 +1,8 @@
 """`unfolded` and the paper's four VAMP trackers: the same parts, under different dynamics."""
 
-import zlib
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
-import torch
 from torch import Tensor, nn
 
 from unfolded_bdd import parts
@@ -12,7 +10,7 @@ from unfolded_bdd.errors import require, require_choice, require_count
 from unfolded_bdd.frontend.inputs import Inputs
 from unfolded_bdd.frontend.method import Update
 from unfolded_bdd.frontend.narrowband import NarrowbandTracker
-from unfolded_bdd.frontend.own_parts import own_modules
+from unfolded_bdd.frontend.own_parts import checksum_of_own, declared
 from unfolded_bdd.frontend.tracker import NO_MEMORY
 from unfolded_bdd.inference.bdd.repetition import temper
 from unfolded_bdd.inference.gaussian import Gaussian, NoiseEvidence
@@ -147,9 +145,7 @@ class VampTracker(NarrowbandTracker[StackOptions, PartStates]):
     def memory_layout(self) -> tuple[int, ...]:
         """A checksum of their names follows if the user's parts have a say in the state."""
         layout = (self.options.components or 0,) if hasattr(self.options, "components") else ()
-        keepers = self.likelihood, self.denoiser, self.dynamics
-        own = " ".join(type(part).__name__ for part in keepers if own_modules(part))
-        return (*layout, zlib.crc32(own.encode())) if own else layout
+        return *layout, *checksum_of_own(self.likelihood, self.denoiser, self.dynamics)
 
     def begin(self, block: Block) -> PartStates:
         block = self._sized(block)
@@ -159,8 +155,8 @@ class VampTracker(NarrowbandTracker[StackOptions, PartStates]):
             measurement, prior = self.likelihood.measure(block), other.predict(state, block)
             return dict(self.layers(exact, block, measurement, prior, state).state)
 
-        dynamics = self.dynamics._settle(_declared(self.dynamics, block), block, fit)
-        return PartStates(dynamics, _declared(self.denoiser, block))
+        dynamics = self.dynamics._settle(declared(self.dynamics, block), block, fit)
+        return PartStates(dynamics, declared(self.denoiser, block))
 
     def restart(self, fresh: Tensor, begun: PartStates, memory: PartStates) -> PartStates:
         dynamics = self.dynamics._restart(fresh, begun.dynamics, memory.dynamics)
@@ -239,15 +235,6 @@ class Vamp(VampTracker[VampOptions]):
 
     def __init__(self, options: VampOptions) -> None:
         super().__init__(options, KnownSparsity(options), options.loop())
-
-
-def _declared(part: nn.Module, block: Block) -> PartState:
-    state: PartState = getattr(part, "begin", lambda _: {})(block)
-    valid = isinstance(state, dict) and all(
-        torch.is_tensor(x) and x.shape[:1] == block.received.shape[:1] for x in state.values()
-    )
-    require(valid, f"{type(part).__name__}.begin must return a dict of tensors [trial, ...]")
-    return state
 
 
 def _from_before_parts(_: nn.Module, weights: dict[str, Any], prefix: str, *__: Any) -> None:

@@ -12,7 +12,7 @@ from unfolded_bdd.frontend.start import ready_state
 from unfolded_bdd.inference.wideband.filter import limited
 from unfolded_bdd.inference.wideband.handover import acquire
 from unfolded_bdd.numerics.powers import abs2
-from unfolded_bdd.trackers.wideband.link import measured
+from unfolded_bdd.trackers.band.link import measured
 from unfolded_bdd.trackers.wideband.tracker import Wideband
 from unfolded_bdd.training.loss import arranged
 

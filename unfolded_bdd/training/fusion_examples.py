@@ -92,7 +92,8 @@ def examples_of(number: int) -> Examples:
         scored = np.full(truth.shape[:2], not (trusting and _JAMMED in source))
         turning = np.zeros(len(truth), bool)
     else:
-        call, H, scored, turning, _, words = draw_mix((_STREAM, number), trials, *_MIXES[source])
+        mix = draw_mix((_STREAM, number), trials, *_MIXES[source])
+        call, H, scored, turning, _, words, _ = mix
         unhandled = ("interferer",) * trusting + ("phase", "gain", "timing") * trusting
         scored = scored & np.array([[not any(x in own for x in unhandled)] for own in words])
         truth = torch.from_numpy(H)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from unfolded_bdd.data.sounding import Batch
 from unfolded_bdd.errors import require
 from unfolded_bdd.frontend.inputs import Inputs
-from unfolded_bdd.frontend.tracker import Tracker
+from unfolded_bdd.frontend.tracker import Tracker, timed
 from unfolded_bdd.numerics.powers import abs2, energy_of
 from unfolded_bdd.numerics.trees import map_tensors
 from unfolded_bdd.parts import LogTnrmse, Outcome
@@ -23,7 +23,8 @@ def arranged(tracker: Tracker, batch: Batch) -> tuple[Tracker, Inputs, Tensor]:
     """
     tracker = tracker.hinted(batch.rx_array, batch.tx_array)
     arrays = batch.Y, batch.P, batch.noise_var, batch.missing, None
-    inputs = tracker.check(*arrays, True, batch.subcarriers)[0]._replace(truth=batch.H).with_band()
+    inputs = tracker.check(*arrays, True, batch.subcarriers, batch.times)[0]
+    inputs = inputs._replace(truth=batch.H).with_band()
     if tracker.per_subcarrier:
         both = inputs.missing.shape[::2]
 
@@ -41,7 +42,7 @@ def window_losses(
     tracker: Tracker, batch: Batch, window: int, known_noise: bool = True, loss: nn.Module = _USUAL
 ) -> Iterator[Tensor]:
     """Yield one `loss` per `window` blocks. No graph outlives its window."""
-    state, hidden = None, batch.withheld
+    state, clocks, hidden = None, None, batch.withheld
     hidden = None if hidden is None else arranged(tracker, batch._replace(H=hidden))[2]
     tracker, inputs, channels = arranged(tracker.without_forecaster(), batch)
     assert inputs.noise_std is not None
@@ -50,7 +51,8 @@ def window_losses(
     for blocks in torch.arange(batch.Y.shape[1]).split(window):
         truth, found = channels[:, blocks], []
         for t in blocks.tolist():
-            estimate, state, _, early, _ = tracker.run_block(inputs.at(t), state, alone=True)
+            block, clocks = timed(inputs.at(t), clocks)
+            estimate, state, _, early, _ = tracker.run_block(block, state, alone=True)
             learned = state.level.noise_std.double().square().flatten()
             layers = torch.stack([*early, estimate.channel], 1)
             found.append((layers, estimate.error_variance, learned))

@@ -107,7 +107,9 @@ class TrackerModule(LightningModule):
         known_noise = draw.random() >= self.config["unknown_noise"]
         require(batch.withheld is None or not self.stage, f"{self.stage}=true needs true channels")
         losses = STAGE_LOSSES.get(self.stage) or partial(window_losses, loss=self.loss)
-        return losses(self.tracker, batch, self.settings["window"], known_noise)
+        return losses(
+            self.tracker.varied(draw.random()), batch, self.settings["window"], known_noise
+        )
 
     def _score(self, split: str, batch: Batch) -> None:
         key = split, int(batch.trial[0])

@@ -31,6 +31,7 @@ from unfolded_bdd.numerics.powers import abs2
 from unfolded_bdd.trackers.site import Site, StoredPrior
 
 _SOUNDED_AT_DB, _VALIDATION, _MOST_EPOCHS, _AT_ONCE = 15, 40, 5, 100
+_FOR_BOUND = 500  # draws of each cluster, whose covariances add up to the model's
 # Each prior: the models that it is fitted on, those that it is tested on, and whether from pilots.
 PRIORS = {
     "C": ("C", "CA", False),
@@ -77,7 +78,7 @@ class LearnedPriors(Scenario):
         site, generic, rows = self._fit(fitted_on, from_pilots), load_tracker("adaptive"), []
         for model in tested_on:
             H = self._draws(model, "test", self.trials).sum(1)
-            clusters = self._draws(model, "bound", self.channels // 4).flatten(2)
+            clusters = self._draws(model, "bound", _FOR_BOUND).flatten(2)
             covariance = clusters.flatten(0, 1).mT @ clusters.flatten(0, 1).conj() / len(clusters)
             methods = {"site": partial(_track, site), "adaptive": partial(_track, generic)}
             for method, estimate in (methods | {"bound": partial(_lmmse, covariance)}).items():

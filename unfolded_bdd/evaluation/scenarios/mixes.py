@@ -17,6 +17,7 @@ from unfolded_bdd.frontend.tracker import Tracker
 from unfolded_bdd.loading import load_tracker
 
 _FIRST_SCORED, _PER_POINT, _SMOOTHED = 20, 50, 5  # a block; draws; and one in so many draws
+_METHODS = "wideband", "compact", "adaptive", "unfolded"
 FAULTS: dict[str, Callable[[pd.DataFrame], pd.Series]] = {
     "over 1 dB worse than the baseline": lambda x: x.gain_db < -1,
     "worse than zero": lambda x: x.error_db > 0.05,
@@ -39,7 +40,7 @@ class Mixes(Scenario):
         require_count("draws", self.draws)
         require(isinstance(self.methods, list | tuple) and self.methods, "methods must be a list")
         for method in self.methods:
-            require_choice("each of methods", method, ("wideband", "adaptive", "unfolded"))
+            require_choice("each of methods", method, _METHODS)
 
     def points(self) -> list[Point]:
         firsts = range(0, self.draws, _PER_POINT)

@@ -1,6 +1,6 @@
 """Which blocks are searched for offsets and interference.
 
-The search takes a fifth of a block's time, and most streams have neither. Both would raise the
+The search adds half to a block's time, and most streams have neither. Both would raise the
 prediction's residual. So while that stays as usual, a clean stream is searched only now and then.
 """
 
@@ -13,7 +13,7 @@ from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.frontend.observation.floor import over_band
 from unfolded_bdd.frontend.observation.shared import ALIKE, SETTLED
 
-_PERIOD = 7  # blocks between searches of a clean stream: a prime, so that it meets each hop
+_PERIOD = 11  # blocks between searches of a clean stream: a prime, so that it meets each hop
 
 
 class Schedule(NamedTuple):

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from unfolded_bdd.inference.wideband.grid import DelayGrid
-from unfolded_bdd.inference.wideband.maps import LOG_SCALE
-from unfolded_bdd.inference.wideband.placement import Range, lateness
+from unfolded_bdd.inference.wideband.maps import LOG_SCALE, pooled
+from unfolded_bdd.inference.wideband.placement import Range, lateness, place, usual_first
 from unfolded_bdd.inference.wideband.space import Layout
 from unfolded_bdd.inference.wideband.window import Window
 
@@ -63,6 +63,14 @@ class Conditions(NamedTuple):
         gap, absent = self.gap.clamp(max=LONGEST_GAP).log1p(), (~observed).to(blocks.dtype)
         own = torch.cat([(blocks + 1).rsqrt(), gap, absent, self.omitted, self.unseen], 1)
         return torch.cat([self.sounding, own.flatten(1)], 1)
+
+
+def first_window(block: Window, link: Link) -> Tensor:
+    """[row, 1]: the delay window's earliest delay, in steps, by a stream's first `block`."""
+    grid, level = link.grid, link.level
+    first = level.new_full((len(level), 1), usual_first(grid, link.allowed))
+    cells = grid.placed(first, 0 * first).on(link.tones).to_delays(block.matched.detach())
+    return place(first, pooled(cells), grid, link.allowed, link.layout.users)
 
 
 def conditions_of(

@@ -22,8 +22,9 @@ from unfolded_bdd.inference.wideband.assessor import (
     through_gap,
     with_open_part,
 )
+from unfolded_bdd.inference.wideband.beams import is_due, observe
 from unfolded_bdd.inference.wideband.completion import complete, refitted
-from unfolded_bdd.inference.wideband.conditions import Link, Sounding, conditions_of
+from unfolded_bdd.inference.wideband.conditions import Link, Sounding, conditions_of, first_window
 from unfolded_bdd.inference.wideband.dynamics import Dynamics
 from unfolded_bdd.inference.wideband.grid import DelayTransform, overlaps_of
 from unfolded_bdd.inference.wideband.handover import Solved, surprise_of, take_over
@@ -43,7 +44,6 @@ from unfolded_bdd.inference.wideband.maps import (
     DELAY,
     DOPPLER,
     largest_of_users,
-    pooled,
     scaled,
     to_rows,
 )
@@ -51,14 +51,11 @@ from unfolded_bdd.inference.wideband.memory import (
     Averages,
     Memory,
     blank_memory,
-    is_due,
-    observe,
-    with_first_beams,
     with_new_beams,
     with_window_at,
 )
 from unfolded_bdd.inference.wideband.nulled import correct_nulled
-from unfolded_bdd.inference.wideband.placement import place, usual_first
+from unfolded_bdd.inference.wideband.placement import place
 from unfolded_bdd.inference.wideband.remainder import Remainder
 from unfolded_bdd.inference.wideband.replay import Replay
 from unfolded_bdd.inference.wideband.space import Basis
@@ -142,15 +139,12 @@ class WidebandFilter(nn.Module):
 
     def begin(self, block: Window, sounding: Sounding, link: Link, shifts: int) -> Memory:
         """No paths and no past, with the first `block`'s conditions, beams and delay window."""
-        grid, allowed, layout, level = link.grid, link.allowed, link.layout, link.level
-        first = level.new_full((len(level), 1), usual_first(grid, allowed))
+        layout, level = link.layout, link.level
         block, observed = limited(block, sounding, link)[0], sounding.observed
-        cells = grid.placed(first, 0 * first).on(link.tones).to_delays(block.matched.detach())
-        first = place(first, pooled(cells), grid, allowed, layout.users)
+        first = first_window(block, link)
         conditions = conditions_of(block, block, sounding, link, first, 0 * level)
         conditions = conditions._replace(information=conditions.information.where(observed, 1))
-        blank = blank_memory(block, conditions, first, layout, shifts, len(self.log_weights))
-        return with_first_beams(blank, block, layout)
+        return blank_memory(block, conditions, first, layout, shifts, len(self.log_weights))
 
     def predict(self, memory: Memory, observed: Tensor, link: Link) -> AtomPrior:
         """Step the atoms one block ahead, under the last observed block's conditions."""

@@ -68,6 +68,14 @@ class DelayTransform:
         """The adjoint of `to_subcarriers`."""
         raise NotImplementedError
 
+    def synthesise(self, rows: Tensor) -> Tensor:
+        """`to_subcarriers` along the last axis of [trial, row, delay]."""
+        return self.to_subcarriers(rows.mT).mT
+
+    def analyse(self, rows: Tensor) -> Tensor:
+        """`to_delays` along the last axis of [trial, row, subcarrier]."""
+        return self.to_delays(rows.mT).mT
+
     def at(self, frequencies: Tensor) -> "MatrixTransform":
         """For any other `frequencies`."""
         raise NotImplementedError
@@ -163,23 +171,40 @@ class FftTransform(DelayTransform):
         length = round(1 / grid.step)
         comb = int(np.gcd.reduce(bins - bins[0], initial=length))
         self.length, offset = length // comb, int(bins[0]) % comb
-        self.delay_bins = (multiples.long() % self.length)[:, None]
-        self.tone_bins = torch.from_numpy(bins // comb).to(multiples.device)
-        turns = (multiples.long() * offset % length).to(multiples.dtype) / length
-        self.turns = phasor(-2 * math.pi * turns)[:, None]  # for the comb's offset
+        # Each of these is None where it would change nothing.
+        self.delay_bins = self.tone_bins = self.turns = None
+        if grid.size != self.length:
+            self.delay_bins = (multiples.long() % self.length)[:, None]
+        if not np.array_equal(bins // comb, np.arange(len(bins))):
+            self.tone_bins = torch.from_numpy(bins // comb).to(multiples.device)
+        if offset:  # the comb's
+            turns = (multiples.long() * offset % length).to(multiples.dtype) / length
+            self.turns = phasor(-2 * math.pi * turns)[:, None]
 
     def to_subcarriers(self, cells: Tensor) -> Tensor:
-        rows = cells.flatten(2).mT * self.turns  # an FFT is fastest along the last axis
-        padded = rows.new_zeros(*rows.shape[:2], self.length)
-        band = torch.fft.fft(padded.scatter_add_(2, self.delay_bins.expand(rows.shape), rows))
-        return band.mT.contiguous().index_select(1, self.tone_bins).unflatten(2, cells.shape[2:])
+        return self.synthesise(cells.flatten(2).mT).mT.contiguous().unflatten(2, cells.shape[2:])
 
     def to_delays(self, band: Tensor) -> Tensor:
-        padded = band.new_zeros(len(band), self.length, band[0, 0].numel())
-        padded = padded.index_copy_(1, self.tone_bins, band.flatten(2)).mT.contiguous()
-        rows = torch.fft.ifft(padded, norm="forward")
-        rows = rows.gather(2, self.delay_bins.expand(-1, rows.shape[1], -1)) * self.turns.conj()
-        return rows.mT.contiguous().unflatten(2, band.shape[2:])
+        return self.analyse(band.flatten(2).mT).mT.contiguous().unflatten(2, band.shape[2:])
+
+    def synthesise(self, rows: Tensor) -> Tensor:
+        rows = rows if self.turns is None else rows * self.turns
+        if self.delay_bins is not None:
+            padded = rows.new_zeros(*rows.shape[:2], self.length)
+            rows = padded.scatter_add_(2, self.delay_bins.expand(rows.shape), rows)
+        band: Tensor = torch.fft.fft(rows)
+        if self.tone_bins is None:
+            return band[..., : len(self.bins)]
+        return band.gather(2, self.tone_bins.expand(*rows.shape[:2], -1))
+
+    def analyse(self, rows: Tensor) -> Tensor:
+        if self.tone_bins is not None:
+            padded = rows.new_zeros(*rows.shape[:2], self.length)
+            rows = padded.scatter_add_(2, self.tone_bins.expand(rows.shape), rows)
+        cells: Tensor = torch.fft.ifft(rows, self.length, norm="forward")
+        if self.delay_bins is not None:
+            cells = cells.gather(2, self.delay_bins.expand(-1, cells.shape[1], -1))
+        return cells if self.turns is None else cells * self.turns.conj()
 
     def _on(self, tones: Tensor) -> "FftTransform":
         return FftTransform(self.grid, self.multiples, self.bins[list(on_host(_listed, tones))])
@@ -230,12 +255,13 @@ def delay_grid(
     dtype: torch.dtype,
     device: torch.device,
     oversampling: float = _OVERSAMPLING,
+    fft_from: int = _FFT_FROM,
 ) -> DelayGrid:
     """The grid of a window of this `width`, which is at most 1, in the real `dtype`."""
     band = band_of(subcarriers)
     size = max(round(oversampling * band.cells * width), 1)
     step, bins = (width or 1.0) / size, None
-    if band.even and len(subcarriers) * size >= _FFT_FROM:
+    if width and band.even and len(subcarriers) * size >= fft_from:
         folds = round(1 / width) if math.isclose(1 / width, round(1 / width)) else _COMBS
         length = folds * next_fast_len(round(oversampling * band.cells / folds))
         size, step, bins = round(width * length), 1 / length, band.positions.round().astype(int)

@@ -96,7 +96,7 @@ def _sums(band: Band, values: Tensor, low: float, high: float) -> Tensor:
     """Over the subcarriers from `low` to `high` spacings above each."""
     ends = band.positions[band.order].searchsorted([band.positions + low, band.positions + high])
     order, first, last = (torch.tensor(x, device=values.device) for x in (band.order, *ends))
-    totals = values[:, order].cumsum(1)
+    totals = values[:, order].movedim(1, -1).contiguous().cumsum(-1).movedim(-1, 1)  # for the cache
     totals = torch.cat([torch.zeros_like(totals[:, :1]), totals], 1)
     return totals[:, last] - totals[:, first]
 

@@ -6,7 +6,7 @@ batch-mates. So trials whose pilots resolve different windows are tracked in dif
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,22 +14,34 @@ from torch import Tensor
 from unfolded_bdd.frontend.block import Block
 from unfolded_bdd.inference.forecast.past import Past
 from unfolded_bdd.inference.wideband.maps import to_rows
-from unfolded_bdd.inference.wideband.memory import Memory
 from unfolded_bdd.inference.wideband.resolution import Resolution
 from unfolded_bdd.numerics.branches import needs_host, surely
-from unfolded_bdd.numerics.trees import choose, select
+from unfolded_bdd.numerics.trees import select
 from unfolded_bdd.trackers.wideband.forecasts import Fitted
 
 
-class Group(NamedTuple):
+class FilterMemory(Protocol):
+    """Its tensors have a row per user."""
+
+    def among(self, places: Tensor, subcarriers: int) -> Self:
+        """With its subcarriers at these `places` among more."""
+
+    def restarted(self, rows: Tensor, first: Self) -> Self:
+        """With the `first` memory in the `rows` that are true."""
+
+
+Filter = TypeVar("Filter", bound=FilterMemory)
+
+
+class Group(NamedTuple, Generic[Filter]):
     """The memory of some trials. Its tensors have a row per user."""
 
     trials: tuple[int, ...]
     resolution: Resolution  # that they track; a width of 0 until a block is observed
     blocks: Tensor  # [row, 1, 1, 1, 1]: observed since the filter began
     kept: Tensor  # [row, subcarrier], all alike: 1 where any block has sounded
-    filter: Memory
-    past: Past | None = None
+    filter: Filter
+    past: Past | None = None  # for a forecaster
     fitted: Fitted | None = None  # within a gap
 
     @staticmethod
@@ -44,7 +56,7 @@ class Group(NamedTuple):
 
 
 # Begins the filter of these trials, for this resolution and these `kept` subcarriers.
-Begin = Callable[[tuple[int, ...], Resolution, Tensor], Memory]
+Begin = Callable[[tuple[int, ...], Resolution, Tensor], FilterMemory]
 
 
 def regroup(
@@ -77,7 +89,7 @@ def regroup(
         kept = _sounded(block, trials).to(block.unit.dtype)
         kept[0] += ~kept.any()
         memory = begin(tuple(trials), own, kept)
-        blocks = torch.zeros_like(memory.conditions.gap)
+        blocks = kept.new_zeros(len(trials) * own.users, 1, 1, 1, 1)
         ready.append(Group(tuple(trials), own, blocks, kept.expand(len(blocks), -1), memory))
     return ready
 
@@ -116,17 +128,15 @@ def _with_tones(group: Group, block: Block) -> Group:
     now = before | _sounded(block, list(group.trials))
     if not needs_host(now & ~before):
         return group
-    window = group.filter.window.among(before[now].nonzero()[:, 0], int(now.sum()))
+    wider = group.filter.among(before[now].nonzero()[:, 0], int(now.sum()))
     kept = now.to(group.kept.dtype).expand_as(group.kept)
-    return group._replace(kept=kept, filter=group.filter._replace(window=window))
+    return group._replace(kept=kept, filter=wider)
 
 
-def restarted(group: Group, flags: list[bool], first: Memory) -> Group:
+def restarted(group: Group, flags: list[bool], first: FilterMemory) -> Group:
     """With the filter's `first` memory, and no past, in the trials that have these `flags`."""
-    rows, window, past = _rows(group, flags), group.filter.window, group.past
-    first = first._replace(window=window)
-    others = ~rows.view(group.blocks.shape)
-    memory = choose(rows, first, group.filter)._replace(window=window.weighted(others))
+    rows, past = _rows(group, flags), group.past
+    memory, others = group.filter.restarted(rows, first), ~rows.view(group.blocks.shape)
     past = past and past._replace(noise=past.noise * others.flatten(1))
     return group._replace(blocks=group.blocks * others, filter=memory, past=past, fitted=None)
 

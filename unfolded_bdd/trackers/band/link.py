@@ -13,16 +13,14 @@ from unfolded_bdd.inference.wideband.band import Band, band_of
 from unfolded_bdd.inference.wideband.conditions import Link, Sounding
 from unfolded_bdd.inference.wideband.dictionary import OVERSAMPLING
 from unfolded_bdd.inference.wideband.grid import delay_grid, on_tones
-from unfolded_bdd.inference.wideband.maps import per_user, to_rows
-from unfolded_bdd.inference.wideband.memory import Memory
+from unfolded_bdd.inference.wideband.maps import to_rows
 from unfolded_bdd.inference.wideband.placement import Range
 from unfolded_bdd.inference.wideband.resolution import Resolution, covered_tones, resolution_of
 from unfolded_bdd.inference.wideband.window import Window, measure, measure_users
 from unfolded_bdd.numerics.branches import needs_host, on_host, surely
-from unfolded_bdd.trackers.wideband.options import WidebandOptions
+from unfolded_bdd.trackers.band.options import BandOptions
 
 MAX_ATOMS = 2**27  # per trial: 1 GiB in single precision, of which a block needs about ten
-_FAINTEST_USER = 1e-4  # of the mean power; it makes the users equal before their first block
 
 Found = tuple[Resolution, ...]  # one per trial
 
@@ -53,15 +51,15 @@ def _resolutions(band: Band, whole: Tensor, even: Tensor, sounded: Tensor, pilot
     return tuple(resolution_of(band, *own) for own in zip(present, sent, strict=True))
 
 
-def link_of(block: Block, options: WidebandOptions, tracked: Resolution, kept: Tensor) -> Link:
+def link_of(block: Block, options: BandOptions, tracked: Resolution, kept: Tensor) -> Link:
     """For a filter that begins, on the subcarriers at which `kept` [subcarrier] is 1."""
     power, users = block.level.power, tracked.users
-    grid = delay_grid(block.subcarriers, tracked.width, power.dtype, power.device)
+    grid = options.grid(block.subcarriers, tracked.width, power)
     layout = options.layout(block.received.shape[2], block.pilots.matrix.shape[2], users)
-    atoms = grid.size * options.shifts * users * layout.copies * layout.beams
+    atoms = grid.size * options.atoms_per_cell() * users * layout.copies * layout.beams
     require(
         atoms <= MAX_ATOMS,
-        f"wideband would need {atoms:,} atoms for these subcarriers and antennas, over the "
+        f"the tracker would need {atoms:,} atoms for these subcarriers and antennas, over the "
         f"limit of {MAX_ATOMS:,}; give delay_range, or split the band",
     )
     allowed = Range.of(options.delay_range, band_of(block.subcarriers))
@@ -77,16 +75,6 @@ def link_of(block: Block, options: WidebandOptions, tracked: Resolution, kept: T
 def _kept_tones(kept: Tensor) -> tuple[int, ...] | None:
     flags = kept.tolist()
     return None if all(flags) else tuple(compress(range(len(flags)), flags))
-
-
-def continued(link: Link, memory: Memory, blocks: Tensor) -> Link:
-    """For a filter that has observed `blocks`, and so knows how its users share the power."""
-    if (users := link.layout.users) == 1:
-        return link._replace(blocks=blocks)
-    powers = memory.averages.powers.detach().sum(1, keepdim=True).mean((3, 4), keepdim=True)
-    powers = per_user(powers + _FAINTEST_USER * link.level, users)
-    shares = (powers / powers.mean(3, keepdim=True)).view(link.level.shape)
-    return link._replace(blocks=blocks, level=link.level * shares)
 
 
 def measured(block: Block, link: Link) -> Window:

@@ -1,0 +1,2 @@
+method: compact
+checkpoint: null  # weights to start from
