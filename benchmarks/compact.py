@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 
 from benchmarks.measure import seconds_of, with_peak_memory
-from benchmarks.realtime import PERIOD_MS, floor
+from benchmarks.realtime import floor
 from benchmarks.streams import CARRIER, START, TURN, Case, stream
 
 _STATION = Case(subcarriers=272, ports=4)
@@ -20,7 +20,8 @@ CASES = {
     "compact": _STATION._replace(method="compact"),
     "compact, layers=1": _STATION._replace(method="compact", layers=1),
 }
-_TURNS = 7  # they begin at all phases of the search's schedule
+_TURNS = 11
+PERIOD_MS = 20  # between two soundings of a user
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""`make bench`: compiled trackers, beside the eager ones of two releases, a floor and Sionna."""
+"""`make bench`: compiled trackers, beside eager ones, a floor and Sionna."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -10,16 +10,14 @@ import pandas as pd
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.earlier import EARLIER, Timer, earlier_release
 from benchmarks.measure import seconds_of
-from benchmarks.streams import BASE_STATION, START, STREAMS, TURN
+from benchmarks.streams import START, STREAMS, TURN
 from unfolded_bdd.data.dataset import ChannelBatches
 from unfolded_bdd.data.settings import DataSettings
 
 ROWS = [name for name in STREAMS if name != "predict"]
-_TURNS, _COMPILED_TURN = 7, 50  # turns begin at all phases of the search's schedule
+_TURNS, _COMPILED_TURN = 7, 50
 BLOCKS = _TURNS * (1 + _COMPILED_TURN)
-PERIOD_MS = 20  # between two soundings of a user
 _LINEAR_ALGEBRA = "matmul", "mm", "bmm", "addmm", "baddbmm", "linear", "linalg_eigh"
 _FFTS = "fft_fft", "fft_ifft", "_fft_c2c"
 
@@ -62,12 +60,12 @@ def sionna_seconds() -> float:
     return min(run.seconds_per_block for run in runs)
 
 
-def _forecasts(earlier: Timer) -> None:
+def _forecasts() -> None:
     streams = {"eager": STREAMS["predict"](), "compiled": STREAMS["predict"](compile=True)}
-    earlier("predict", 1), *map(next, streams.values())
+    for calls in streams.values():
+        next(calls)
     seconds = defaultdict[str, list[float]](list)
     for _ in range(3 * _TURNS):
-        seconds[EARLIER] += earlier("predict", 3)[1:]
         for name, calls in streams.items():
             seconds[name] += seconds_of(calls, 3)[1:]
     times = (f"{name} {1e3 * np.mean(own):.0f}" for name, own in seconds.items())
@@ -81,26 +79,22 @@ def main() -> None:
     """
     torch.set_num_threads(1)
     table = {}
-    with earlier_release() as earlier:
-        for name in ROWS:
-            eager, fast = STREAMS[name](), STREAMS[name](compile=True)
-            earlier(name, START), seconds_of(eager, START + 2), seconds_of(fast, START)
-            products, seconds = floor(eager), defaultdict[str, list[float]](list)
-            next(products)
-            for _ in range(_TURNS):
-                seconds[EARLIER] += earlier(name, 1 + TURN)[1:]
-                seconds["eager"] += seconds_of(eager, 1 + TURN)[1:]
-                seconds["compiled"] += seconds_of(fast, 1 + _COMPILED_TURN)[1:]
-                seconds["floor"] += seconds_of(products, 1 + TURN)[1:]
-            row = {column: 1e3 * np.mean(own) for column, own in seconds.items()}
-            row["median"], row["p99"] = 1e3 * np.percentile(seconds["compiled"], [50, 99])
-            row |= {f"{x} / compiled": row[x] / row["compiled"] for x in (EARLIER, "eager")}
-            table[name] = row | {"compiled / floor": row["compiled"] / row["floor"]}
-        print("\nMean ms per block, and the compiled one's median and 99th percentile")
-        print(pd.DataFrame(table).T.to_string(float_format="%.2f"))
-        users = PERIOD_MS / table[BASE_STATION]["compiled"]
-        print(f"{BASE_STATION}: one core keeps up with {users:.2f} users at {PERIOD_MS} ms")
-        _forecasts(earlier)
+    for name in ROWS:
+        eager, fast = STREAMS[name](), STREAMS[name](compile=True)
+        seconds_of(eager, START + 2), seconds_of(fast, START)
+        products, seconds = floor(eager), defaultdict[str, list[float]](list)
+        next(products)
+        for _ in range(_TURNS):
+            seconds["eager"] += seconds_of(eager, 1 + TURN)[1:]
+            seconds["compiled"] += seconds_of(fast, 1 + _COMPILED_TURN)[1:]
+            seconds["floor"] += seconds_of(products, 1 + TURN)[1:]
+        row = {column: 1e3 * np.mean(own) for column, own in seconds.items()}
+        row["median"], row["p99"] = 1e3 * np.percentile(seconds["compiled"], [50, 99])
+        row["eager / compiled"] = row["eager"] / row["compiled"]
+        table[name] = row | {"compiled / floor": row["compiled"] / row["floor"]}
+    print("\nMean ms per block, and the compiled one's median and 99th percentile")
+    print(pd.DataFrame(table).T.to_string(float_format="%.2f"))
+    _forecasts()
     if find_spec("sionna"):
         print(f"Sionna's LMMSE estimator: {1e3 * sionna_seconds():.0f} ms per block")
 

@@ -1,4 +1,4 @@
-"""Endless streams of blocks through the public `step`. They also run in the earlier release."""
+"""Endless streams of blocks through the public `step`."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -103,13 +103,12 @@ def forecasts(compile: bool = False) -> Iterator[Step]:
         yield tracker, state
 
 
-BASE_STATION = "wideband, 272 x 64 x 4"
 STREAMS: dict[str, Callable[..., Iterator[Step]]] = {
     "wideband": partial(stream, WHOLE),
     "wideband, unknown noise": partial(stream, Case(noise_var=None)),  # each block is searched
     "wideband, hopping": partial(stream, HOPPING),
     "wideband, 30 x 3 x 1": partial(stream, Case(subcarriers=30, panel=(3,), ports=1, hint=False)),
-    BASE_STATION: partial(stream, Case(subcarriers=272, ports=4)),
+    "compact": partial(stream, Case("compact")),
     "unfolded": partial(papers_stream, "unfolded"),
     "adaptive": partial(papers_stream, "adaptive"),
     "predict": forecasts,

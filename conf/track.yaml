@@ -57,7 +57,8 @@ hydra:
         unfolded-bdd-track input=csi.npz output=clean.npz method=wideband estimates=true
         unfolded-bdd-track input=srs.npz output=estimate.npz method=wideband options.rx_array=[2,8,4]
 
-      Methods: wideband, adaptive, unfolded, bdd_vamp_em, bdd_vamp, em_vamp, vamp, amp_si, sbl,
-      kf_ml, genie_kalman. Override any setting below as key=value, or with config=FILE.yaml.
+      Methods: wideband, compact, site, adaptive, unfolded, bdd_vamp_em, bdd_vamp, em_vamp, vamp,
+      amp_si, sbl, kf_ml, genie_kalman. Override any setting below as key=value, or with
+      config=FILE.yaml.
 
       $CONFIG

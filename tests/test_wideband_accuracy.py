@@ -29,8 +29,7 @@ def test_it_keeps_up_with_least_squares_and_adaptive_and_knows_its_error(band, r
     ours = load_tracker("wideband", rx_array=rx)(Y, None, noise_var, subcarriers=band)
     others = Y, load_tracker("adaptive")(Y, None, noise_var, subcarriers=band).channel
     assert late_error_db(ours.channel, H) < min(late_error_db(x, H) for x in others) + 0.5
-    # At -10 dB, 24 samples a block hardly show the power that the variance is measured against.
-    assert (0.4 if (snr_db, rx) == (-10, (1,)) else 0.5) < variance_ratio(ours, H) < 2
+    assert 0.5 < variance_ratio(ours, H) < 2
 
 
 SOUNDINGS = {  # the transmit array, the pilots, and the bound on the error in dB
@@ -131,9 +130,8 @@ def test_a_forecast_beats_holding_at_first_and_fades_to_zero_as_its_variance_gro
     assert errors[gap].max() < 1.3
     assert abs(estimate.channel[:, 89]).mean() < 0.01
     assert errors[-1] < 2 * errors[19]
-    # A few exact rays are easier to forecast than the clusters of training.
-    for blocks, most in ((slice(20, 24), 2.5), (slice(24, 40), 2), (slice(40, 90), 2)):
-        assert 0.5 < variance_ratio(estimate, H, blocks) < most
+    for blocks in (slice(20, 24), slice(24, 40), slice(40, 90)):
+        assert 0.5 < variance_ratio(estimate, H, blocks) < 2
 
 
 @pytest.mark.parametrize("pattern", ["full", "hopping"])

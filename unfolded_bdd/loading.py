@@ -23,7 +23,7 @@ def load_tracker(
     Args:
         method: a name from docs/interface.md, such as "unfolded" or "bdd_vamp_em".
         checkpoint: for a trained method, a file to use in place of the shipped one.
-        compile: run `wideband`, `adaptive` or `unfolded` as graphs. Others warn and run eagerly.
+        compile: run `wideband`, `compact`, `adaptive` or `unfolded` as graphs. Others warn.
         trained: False gives such a method as it is before training.
         options: the method's options, which override those of the checkpoint; and your own parts,
             as in `denoiser=Mine()`. Those are not copied, and get the checkpoint's weights.

@@ -29,7 +29,7 @@ from unfolded_bdd.numerics.trees import leaves, map_tensors
 MAX_AHEAD = 10_000  # blocks; every forecast has faded long before
 INEXACT = "gradients with respect to Y and P are approximate; detach them if you need none"
 NO_MEMORY = "it estimates each block on its own; use wideband, adaptive or unfolded"
-UNTIMED = "it ignores times, and takes the blocks as evenly spaced; wideband uses them"
+UNTIMED = "it ignores times, and takes the blocks as evenly spaced; wideband and compact use them"
 FROZEN = (
     "the subcarriers {} (counting from 0) never change while the others do; if they are guard or "
     "DC tones, leave them out or mark them as missing"
