@@ -1,3 +1,3 @@
-# Add an argument of Lightning's Trainer as trainer.NAME=VALUE; docs/training.md has the exceptions.
+# Add an argument of Lightning's Trainer as trainer.NAME=VALUE.
 accelerator: cpu
 devices: 1
