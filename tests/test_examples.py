@@ -14,9 +14,11 @@ from support import ROOT, execute, multipath, noisy, normal, script
 from unfolded_bdd.io.checkpoints import shipped_checkpoint
 
 COMMAND = re.compile(
-    r"^ *(?:python scripts/(\w+)\.py|unfolded-bdd-(\w+))(?: +([^#\n]*))?(?:#.*)?$", re.M
+    r"^[ $]*(?:python scripts/(\w+)\.py|unfolded-bdd-(\w+))(?: +([^#\n]*))?(?:#.*)?$", re.M
 )
-SOURCES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("conf/*.yaml"))]
+TUTORIALS = "walkthrough.md", "site.md"  # their commands need each other, so they have own tests
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if page.name not in TUTORIALS]
+SOURCES = [ROOT / "README.md", *PAGES, *sorted(ROOT.glob("conf/*.yaml"))]
 EXAMPLES = sorted(
     {
         (match[1] or match[2], *shlex.split(match[3] or ""))

@@ -1,6 +1,8 @@
 """A site's prior: its maths against dense solves, and the way from a file to an estimate."""
 
 import json
+import re
+import runpy
 import warnings
 from functools import reduce
 
@@ -9,7 +11,7 @@ import pytest
 import scipy.stats
 import torch
 from logs import intel
-from support import normal, relative
+from support import ROOT, normal, relative
 
 from unfolded_bdd import InputError, load_state, load_tracker, save_state
 from unfolded_bdd.channel.pilots import draw_pilots
@@ -262,6 +264,20 @@ def test_other_trackers_learn_from_received_pilots_too(model, tones, command, tm
     new, old = load_tracker(model, "run/tracker.ckpt"), load_tracker(model, trained=False)
     assert any((a != b).any() for a, b in zip(new.parameters(), old.parameters(), strict=True))
     assert results(tmp_path / "run")[0][model] < -2
+
+
+def test_the_two_commands_of_the_manual_gain(command):
+    runpy.run_path(str(ROOT / "examples/site_soundings.py"))
+    page = (ROOT / "docs/site.md").read_text()
+    train, track = (
+        line.split() for line in re.findall(r"^\$ python scripts/\w+\.py (.*)", page, re.M)
+    )
+    command("train", *train, SMALL, "trainer.max_epochs=3")
+    generic = [*track[:2], "method=adaptive"]
+    ours, other = (
+        float(re.search(r"TNRMSE (\S+)", command("track", *x))[1]) for x in (track, generic)
+    )
+    assert ours < other - 1
 
 
 def test_from_a_cards_log(command, tmp_path):

@@ -13,13 +13,13 @@ data:
   pilots: null
 batch_size: 4
 interleave: 15
-unknown_noise: 0.25
-trials: {train: 1020, validation: 60, test: 60}
-trainer: {max_epochs: 6}
+unknown_noise: 0.3
+trials: {train: 1140, validation: 120, test: 60}
+trainer: {max_epochs: 5}
 optimiser:  # Muon takes these small networks further than Adam does in the same time
   _target_: unfolded_bdd.training.optimisers.MuonAndAdam
   learning_rate: 0.011
-  decay: 0.53
+  decay: 0.47
   window: 5
   clip: 0.3
 loss: {calibration: 0.08}

@@ -6,7 +6,7 @@ import torch
 from unfolded_bdd.channel.mixes import Extras, draw_mix
 from unfolded_bdd.data.sounding import Batch
 
-_NARROW = 0.2  # share of the batches that have few subcarriers, and any pilots
+_NARROW = 0.25  # share of the batches that have few subcarriers, and any pilots
 
 
 def rays_batch(rng: np.random.Generator, trials: range, blocks: int) -> Batch:

@@ -184,7 +184,9 @@ class Likelihood:
 
     def _through_shared_symbols(self, antennas: Tensor) -> Tensor:
         """H P P^H, where each row of H and of P is a user's."""
-        sent = scaled(self.window.pilots, self.window.precision.sqrt())[:, :, :, 0]
+        precision = self.window.precision
+        amplitude = precision.where(precision > 0, 1).sqrt() * (precision > 0)  # 0 has no gradient
+        sent = scaled(self.window.pilots, amplitude)[:, :, :, 0]
         sent, rows = (x.unflatten(0, (-1, self.layout.users)) for x in (sent, antennas.flatten(3)))
         received = (rows[..., None] * sent[..., None, :]).sum(1, keepdim=True)
         return (received * sent[..., None, :].conj()).sum(-1).view(antennas.shape)

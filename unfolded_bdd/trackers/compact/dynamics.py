@@ -13,6 +13,7 @@ from torch import Tensor
 
 from unfolded_bdd import parts
 from unfolded_bdd.inference.wideband.maps import phasor
+from unfolded_bdd.numerics.branches import surely
 from unfolded_bdd.numerics.powers import abs2
 from unfolded_bdd.numerics.trees import update
 from unfolded_bdd.trackers.compact.maps import (
@@ -34,8 +35,9 @@ _RATES = {"fast": 0.3, "missed": 0.12, "slow": 0.04}  # weights of a new block i
 _LEAST = 0.04  # share of a running power that is taken for signal at least
 _DOUBT = 0.1  # of the noise, added to a signal's power: a faint cell's correlation is chance
 _STRONGEST = 4  # times the channel's power: stronger atoms are error that no pilot has seen
-_HORIZON = 10  # missing blocks, after which the power that a forecast lacks is surely its error
-_FADING = 0.95  # of the correlations in each missing block, so that a far forecast ends at 0
+# Across a gap, the error of a forecast grows with this power of its horizon, as measured on rays.
+_GROWTH = 2.5
+_STEADIEST = 1e-4  # least share of an atom's power that one block loses, so that a forecast fades
 _ATOMS = "estimate", "older", "look", "older_look"
 
 
@@ -44,7 +46,7 @@ class Autoregression(parts.Dynamics):
 
     def __init__(self) -> None:
         super().__init__()
-        self.reader, self.head = Dense(_FEATURES, WIDTH), Dense(WIDTH, 7, spread=0)
+        self.reader, self.head = Dense(_FEATURES, WIDTH), Dense(WIDTH, 8, spread=0)
 
     def begin(self, block: parts.Block) -> State:
         zero = block.zeros()
@@ -75,18 +77,22 @@ class Autoregression(parts.Dynamics):
         features = joined([*steady, *turns, (r1 * overall.conj()).real])
         hidden = self.reader(torch.cat([levels(powers, noise), features], 1), conditions).relu_()
         outputs = self.head(hidden, conditions)
-        (w1, w2, w3, w4, w5), (renewal, carried) = (
+        (w1, w2, w3, w4, w5), (renewal, carried, fading) = (
             outputs[:, :5].tanh().split(1, 1),
             outputs[:, 5:].sigmoid().split(1, 1),
         )
 
         first, second = r1 * (1 + w1) + r1.conj() * r2 * w2 + overall * w3, r2 * w4 + r1 * r1 * w5
         total = own.detach().sum(DELAY, keepdim=True).mean(BEAM, keepdim=True)
-        within = 1 / (total / (_STRONGEST * block.signal + 1e-30)).clamp_min(1)
-        mean = (first * within * state["estimate"]).addcmul(second * within, state["older"])
-        variance = 2 * renewal * _signal(state["missed"], noise) + carried * state["error"]
-        faded = (_signal(slow, noise) - own) * (1 - (-((gap / _HORIZON) ** 2)).exp())
-        variance = variance.maximum(faded.detach())
+        kept = 1 / (total / (_STRONGEST * block.signal + 1e-30)).clamp_min(1)
+        signal, missed = _signal(slow, noise), _signal(state["missed"], noise)
+        variance = 2 * renewal * missed + carried * state["error"]
+        if not surely(gap == 0):
+            loss = 4 * fading.square() * missed / signal + _STEADIEST
+            before, now = (loss * horizon**_GROWTH * (gap > 0) for horizon in (gap, gap + 1))
+            kept = kept * ((before - now) / 2).exp()
+            variance = variance.maximum(signal * (1 - (-now).exp()))
+        mean = (first * kept * state["estimate"]).addcmul(second * kept, state["older"])
         copies = state["copies"] / state["copies"].mean(COPY, keepdim=True)
         known = {"hidden": hidden, "conditions": conditions, "copies": (copies + 1e-3).log()}
         return parts.Belief(mean, variance, state=known | {"rate": _rate(block, "missed")})
@@ -108,7 +114,7 @@ class Autoregression(parts.Dynamics):
             "lags": state["lags"].lerp(torch.cat(lags, 1), _rate(block, "slow", 1)),
             "noise": state["noise"].lerp(first.variance, _rate(block, "missed")),
         }
-        old = {name: state[name] for name in new} | {"lags": _FADING * state["lags"]}
+        old = {name: state[name] for name in new}
         return (
             state | update(block.observed, new, old) | {"look": look, "older_look": state["look"]}
         )

@@ -124,6 +124,7 @@ class Compact(BandTracker[CompactOptions, CompactMemory]):
         group, link, sounding, *_, (memory, prior, band, basis, channel) = predicted
         seen, layers = sounding.observed[..., 0], self.options.layers
         expected = prior.mean, channel if link.tones is None else channel[..., link.tones]
+        block = block._replace(noise_var=block.noise_var.detach())  # it has a loss of its own
         pilots = measured(block, link), nulls_of(block)
         measurement = measurement_of(*pilots, basis, band.on(link.tones), expected, sounding, link)
         memory = memory._replace(sounded=measurement.shares.where(seen, memory.sounded))
