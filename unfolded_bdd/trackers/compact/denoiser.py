@@ -19,7 +19,11 @@ _LEAST = 0.03  # share of a look's change that is taken for signal at least
 
 
 class Gains(parts.Denoiser):
-    """Each layer adds what it sees to the hidden values that the dynamics have begun."""
+    """Each layer adds what it sees to the hidden values that the dynamics have begun.
+
+    `prior.state` also has the block's `conditions`, its `safe_gain`, its `rate` in the running
+    means, and the logarithm of each of the `copies`' usual share of the power.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -46,13 +50,11 @@ class Gains(parts.Denoiser):
         shrink = (-odds - correction).sigmoid() * (shrink - 1).sigmoid() * 2
         gain = (odds + correction + sharing * known["copies"]).sigmoid()
         gain = gain * ((1 + boost.tanh()) * known["safe_gain"])
-        source, factor = (
-            (moved, momentum.tanh() / 2 - shrink) if look.layer else (last, -shrink / 2)
-        )
+        source = moved if look.layer else last
+        factor = momentum.tanh() / 2 - shrink if look.layer else -shrink / 2
         mean = last.addcmul(source, factor.to(last.dtype)).addcmul(change, gain.to(last.dtype))
         # Between the pilots, some error stays however little noise there is.
         variance = 3 * noise * (odds.detach() + error - 1).sigmoid()
         variance = variance + best.detach() * (2 * floor - 9).sigmoid()
-        return parts.Belief(
-            mean, variance, state={"estimate": mean, "hidden": hidden, "odds": odds}
-        )
+        for_next_layer = {"estimate": mean, "hidden": hidden, "odds": odds}
+        return parts.Belief(mean, variance, state=for_next_layer)

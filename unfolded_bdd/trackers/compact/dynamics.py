@@ -35,14 +35,23 @@ _RATES = {"fast": 0.3, "missed": 0.12, "slow": 0.04}  # weights of a new block i
 _LEAST = 0.04  # share of a running power that is taken for signal at least
 _DOUBT = 0.1  # of the noise, added to a signal's power: a faint cell's correlation is chance
 _STRONGEST = 4  # times the channel's power: stronger atoms are error that no pilot has seen
-# Across a gap, the error of a forecast grows with this power of its horizon, as measured on rays.
+# Across a gap, the error of a forecast grows with about this power of its horizon.
 _GROWTH = 2.5
 _STEADIEST = 1e-4  # least share of an atom's power that one block loses, so that a forecast fades
 _ATOMS = "estimate", "older", "look", "older_look"
 
 
 class Autoregression(parts.Dynamics):
-    """It reads the `Setting` in `block.prepared`."""
+    """It reads the `Setting` in `block.prepared`. Its state holds the last two estimates and looks,
+    and these running maps:
+
+        fast, slow   the looks' power, at two rates
+        missed       the power by which they have missed the prediction
+        noise        their variance
+        lags         the real and imaginary parts of their products over one and two blocks
+        copies       each copy's power, per delay
+        error        the last estimate's variance
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -62,37 +71,26 @@ class Autoregression(parts.Dynamics):
         return state | {name: state[name] * factor for name in _ATOMS}
 
     def predict(self, state: State, block: parts.Block) -> parts.Belief:
-        (conditions, gap, lines), noise, slow = block.prepared, state["noise"], state["slow"]
-        r1, r2, overall = _correlations(state)
-        panel = slow.unflatten(BEAM, (lines, -1))
-        powers = [
-            *(state[name] for name in (*_RATES, "error")),
-            own := power(state["estimate"]),
-            *(beside(state["fast"]), beside(slow), beside(beside(slow)), *margins(slow)),
-            *(panel.mean(n, keepdim=True).expand_as(panel).flatten(2, 3) for n in (2, 3)),
-            *(state[name].mean((BEAM, DELAY), keepdim=True) for name in ("slow", "missed")),
-        ]
-        steady = [(1.001 - abs2(r)).log() / 3 for r in (r1, overall)]
-        turns = [abs2(r1), abs2(r2), abs2(overall), (r2 * (r1 * r1).conj()).real]
-        features = joined([*steady, *turns, (r1 * overall.conj()).real])
-        hidden = self.reader(torch.cat([levels(powers, noise), features], 1), conditions).relu_()
+        conditions, gap, lines = block.prepared
+        (r1, r2, overall), own = _correlations(state), power(state["estimate"])
+        features = torch.cat([_levels(state, own, lines), _steadiness(r1, r2, overall)], 1)
+        hidden = self.reader(features, conditions).relu_()
         outputs = self.head(hidden, conditions)
-        (w1, w2, w3, w4, w5), (renewal, carried, fading) = (
-            outputs[:, :5].tanh().split(1, 1),
-            outputs[:, 5:].sigmoid().split(1, 1),
-        )
+        w1, w2, w3, w4, w5 = outputs[:, :5].tanh().split(1, 1)
+        renewal, carried, fading = outputs[:, 5:].sigmoid().split(1, 1)
 
-        first, second = r1 * (1 + w1) + r1.conj() * r2 * w2 + overall * w3, r2 * w4 + r1 * r1 * w5
+        signal, missed = (_signal(state[name], state["noise"]) for name in ("slow", "missed"))
+        variance = 2 * renewal * missed + carried * state["error"]
         total = own.detach().sum(DELAY, keepdim=True).mean(BEAM, keepdim=True)
         kept = 1 / (total / (_STRONGEST * block.signal + 1e-30)).clamp_min(1)
-        signal, missed = _signal(slow, noise), _signal(state["missed"], noise)
-        variance = 2 * renewal * missed + carried * state["error"]
-        if not surely(gap == 0):
+        if not surely(gap == 0):  # a forecast holds the share exp(-loss horizon^_GROWTH) of a power
             loss = 4 * fading.square() * missed / signal + _STEADIEST
             before, now = (loss * horizon**_GROWTH * (gap > 0) for horizon in (gap, gap + 1))
             kept = kept * ((before - now) / 2).exp()
             variance = variance.maximum(signal * (1 - (-now).exp()))
+        first, second = r1 * (1 + w1) + r1.conj() * r2 * w2 + overall * w3, r2 * w4 + r1 * r1 * w5
         mean = (first * kept * state["estimate"]).addcmul(second * kept, state["older"])
+
         copies = state["copies"] / state["copies"].mean(COPY, keepdim=True)
         known = {"hidden": hidden, "conditions": conditions, "copies": (copies + 1e-3).log()}
         return parts.Belief(mean, variance, state=known | {"rate": _rate(block, "missed")})
@@ -114,16 +112,35 @@ class Autoregression(parts.Dynamics):
             "lags": state["lags"].lerp(torch.cat(lags, 1), _rate(block, "slow", 1)),
             "noise": state["noise"].lerp(first.variance, _rate(block, "missed")),
         }
-        old = {name: state[name] for name in new}
-        return (
-            state | update(block.observed, new, old) | {"look": look, "older_look": state["look"]}
-        )
+        new = update(block.observed, new, {name: state[name] for name in new})
+        return state | new | {"look": look, "older_look": state["look"]}
 
     def update(
         self, state: State, block: parts.Block, look: parts.Look, estimate: parts.Belief
     ) -> State:
         error = estimate.variance.mean(COPY, keepdim=True).minimum(2 * state["slow"])
         return state | {"estimate": estimate.mean, "older": state["estimate"], "error": error}
+
+
+def _levels(state: State, own: Tensor, lines: int) -> Tensor:
+    """Of each cell, with its `own` last power; of its neighbours; and of the whole channel."""
+    slow = state["slow"]
+    panel = slow.unflatten(BEAM, (lines, -1))
+    powers = [
+        *(state[name] for name in (*_RATES, "error")),
+        own,
+        *(beside(state["fast"]), beside(slow), beside(beside(slow)), *margins(slow)),
+        *(panel.mean(n, keepdim=True).expand_as(panel).flatten(2, 3) for n in (2, 3)),
+        *(state[name].mean((BEAM, DELAY), keepdim=True) for name in ("slow", "missed")),
+    ]
+    return levels(powers, state["noise"])
+
+
+def _steadiness(r1: Tensor, r2: Tensor, overall: Tensor) -> Tensor:
+    """What the correlations say that does not depend on a common Doppler shift."""
+    near_one = [(1.001 - abs2(r)).log() / 3 for r in (r1, overall)]
+    agreement = [(r2 * (r1 * r1).conj()).real, (r1 * overall.conj()).real]
+    return joined([*near_one, abs2(r1), abs2(r2), abs2(overall), *agreement])
 
 
 def _rate(block: parts.Block, name: str, lag: int = 0) -> Tensor:

@@ -76,7 +76,7 @@ class Compact(BandTracker[CompactOptions, CompactMemory]):
     def __init__(self, options: CompactOptions) -> None:
         super().__init__(options)
         with torch.random.fork_rng([]):
-            torch.manual_seed(0)  # an untrained tracker is always the same
+            torch.default_generator.manual_seed(0)  # an untrained tracker is always the same
             self.likelihood, self.dynamics = GradientStep(), Autoregression()
             self.denoiser: nn.Module = Gains()
             self.noise = NoiseRatio()
