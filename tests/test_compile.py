@@ -110,7 +110,7 @@ def fail(*_):
 
 
 @pytest.mark.parametrize(
-    ("method", "cause"), [("unfolded", "no C.. compiler"), ("sbl", "only wideband, adaptive")]
+    ("method", "cause"), [("unfolded", "no C.. compiler"), ("sbl", "only wideband, compact")]
 )
 def test_without_a_graph_it_warns_once_and_runs_eagerly(method, cause, monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
