@@ -51,7 +51,7 @@ def test_a_denoiser_without_a_mixture_leaves_the_dynamics_to_find_it(method, bat
             return parts.Belief(*super().forward(look, prior)[:2])
 
     found, expected = (
-        track(load_tracker(method, **x), batch) for x in ({"denoiser": Moments()}, {})
+        track(load_tracker(method, denoiser=x), batch) for x in (Moments(), parts.MixtureDenoiser())
     )
     torch.testing.assert_close(found, expected)
 

@@ -272,12 +272,12 @@ def test_the_two_commands_of_the_manual_gain(command):
     train, track = (
         line.split() for line in re.findall(r"^\$ python scripts/\w+\.py (.*)", page, re.M)
     )
-    command("train", *train, SMALL, "trainer.max_epochs=3")
+    command("train", *train, SMALL, "trainer.max_epochs=5")  # 16 components, for 12 places
     generic = [*track[:2], "method=adaptive"]
     ours, other = (
         float(re.search(r"TNRMSE (\S+)", command("track", *x))[1]) for x in (track, generic)
     )
-    assert ours < other - 1
+    assert ours < other - 3
 
 
 def test_from_a_cards_log(command, tmp_path):
