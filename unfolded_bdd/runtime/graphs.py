@@ -28,6 +28,9 @@ from unfolded_bdd.runtime.real_graph import RealGraph
 _TRUSTING = {"cpp.vec_isa_ok": True}  # of the CPU's flags: it saves seconds of trial compilations
 _SETTINGS = {
     "realize_reads_threshold": 0,  # what is used twice, or broadcast, is computed once
+    # Otherwise a result may overwrite a slice of a concatenation, whose memory Inductor then hands
+    # to another tensor while that result is still needed.
+    "inplace_buffers": False,
     # Our graphs hold none of its patterns, and the others serve debugging. All cost build time.
     "pattern_matcher": False,
     "size_asserts": False,
