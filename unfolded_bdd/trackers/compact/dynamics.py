@@ -149,7 +149,8 @@ def _rate(block: parts.Block, name: str, lag: int = 0) -> Tensor:
 
 
 def _signal(total: Tensor, noise: Tensor) -> Tensor:
-    return (total - noise).maximum(_LEAST * total)
+    """Never 0, even for an atom that no pilot reaches."""
+    return (total - noise).maximum(_LEAST * total) + 1e-12 * noise
 
 
 def _correlations(state: State) -> tuple[Tensor, Tensor, Tensor]:

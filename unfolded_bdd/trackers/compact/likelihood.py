@@ -73,7 +73,7 @@ def measurement_of(
     information = precision.sum(1, keepdim=True).where(seen, 1)
     step = link.grid.step * len(link.grid.frequencies) / information
     count = (precision > 0).sum(1, keepdim=True)
-    evenness = 1 / (count * (precision / information).square().sum(1, keepdim=True))
+    evenness = 1 / (count * (precision / information).square().sum(1, keepdim=True)).clamp_min(1)
     antennas = torch.ones_like(step)
     if nulls is not None:
         antennas = 1 - to_rows(power(nulls.detach()[..., None]).sum(2, True), link.layout.users)
