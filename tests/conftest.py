@@ -1,3 +1,4 @@
+import gc
 import importlib
 import logging
 import os
@@ -11,6 +12,7 @@ torch.set_num_threads(1)
 # pytest would give this logger a handler, and torch would then print every graph to it.
 logging.getLogger("torch.__trace").propagate = True
 os.environ["AOT_INDUCTOR_COMPILE_WRAPPER_OPT_LEVEL"] = "O0"  # a fifth less time for each build
+gc.set_threshold(100_000, 20, 20)  # and a tenth less: tracing makes millions of objects
 
 
 @pytest.fixture

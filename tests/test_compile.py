@@ -30,15 +30,14 @@ def test_compiled_equals_eager_does_not_drift_and_is_cached(monkeypatch):
     built, build = [], block_graph.build_package
     monkeypatch.setattr(block_graph, "build_package", lambda *args: built.append(1) or build(*args))
     fast, eager = (load_tracker("unfolded", compile=flag, layers=2) for flag in (True, False))
-    for fixed in (False, True):
-        batch = simulate(1, blocks=20, fixed_pilots=fixed, **SIZE)
-        ours, expected = (track(t, batch, missing=torch.arange(20) == 9) for t in (fast, eager))
-        assert relative(ours.channel, expected.channel) < 1e-4
-        torch.testing.assert_close(ours.parameters, expected.parameters, rtol=1e-3, atol=0)
+    batch = simulate(1, blocks=20, **SIZE)
+    ours, expected = (track(t, batch, missing=torch.arange(20) == 9) for t in (fast, eager))
+    assert relative(ours.channel, expected.channel) < 1e-4
+    torch.testing.assert_close(ours.parameters, expected.parameters, rtol=1e-3, atol=0)
 
     state = None
     for t in range(4):  # the caller may overwrite both the inputs and the estimate
-        Y, P = batch.Y[:, t].clone(), batch.P[:, 0].clone()
+        Y, P = batch.Y[:, t].clone(), batch.P[:, t].clone()
         estimate, state = fast.step(Y, P, state, batch.noise_var[:, 0])
         assert relative(estimate.channel, expected.channel[:, t]) < 1e-4
         for values in (Y, P, *estimate[:2], *estimate.parameters.values(), estimate.iterations):
@@ -56,7 +55,7 @@ def test_compiled_equals_eager_does_not_drift_and_is_cached(monkeypatch):
     ):
         assert torch.equal(track(other, batch).channel, expected)
         assert other.compiled.graphs
-    assert len(built) == 2  # for fresh pilots, and for fixed ones
+    assert len(built) == 1
 
     # Other weights are another graph, and the original keeps its own.
     monkeypatch.setattr(block_graph, "build_package", fail)

@@ -9,13 +9,14 @@ import numpy as np
 import pytest
 import scipy.io
 from logs import intel
-from support import ROOT, execute, multipath, noisy, normal, script
+from support import ROOT, execute, multipath, noisy, normal
 
 from unfolded_bdd.io.checkpoints import shipped_checkpoint
 
 COMMAND = re.compile(
     r"^[ $]*(?:python scripts/(\w+)\.py|unfolded-bdd-(\w+))(?: +([^#\n]*))?(?:#.*)?$", re.M
 )
+ELSEWHERE = re.compile("export|hydra/launcher|trainer=ddp")  # these are slow, and have own tests
 TUTORIALS = "walkthrough.md", "site.md"  # their commands need each other, so they have own tests
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if page.name not in TUTORIALS]
 SOURCES = [ROOT / "README.md", *PAGES, *sorted(ROOT.glob("conf/*.yaml"))]
@@ -24,7 +25,7 @@ EXAMPLES = sorted(
         (match[1] or match[2], *shlex.split(match[3] or ""))
         for source in SOURCES
         for match in COMMAND.finditer(source.read_text().replace("\\\n", ""))
-        if "export" not in match.group(1, 2)  # it takes minutes; test_export.py runs it
+        if not ELSEWHERE.search(match[0])
     }
 )
 SIZES = ["data.blocks=3", "data.rx=1", "data.tx=8"]
@@ -88,16 +89,8 @@ def test_the_examples_are_found():
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=" ".join)
 def test_example_runs_and_writes_its_result(example, files, command, tmp_path):
-    name, *arguments = (item.replace("submitit_slurm", "submitit_local") for item in example)
-    arguments = [
-        item.replace("range(8)", "range(2)").replace("shards=8", "shards=2") for item in arguments
-    ]
-    if "experiment=realistic" in arguments:
-        arguments += ["methods=[adaptive]", "studies.models=null", "studies.speed=null"]
-    if "-m" in arguments or "trainer=ddp" in arguments:
-        execute(script(name, *arguments, *SMALLER[name]), tmp_path)
-    else:
-        command(name, *arguments, *SMALLER[name])
+    name, *arguments = example
+    command(name, *arguments, *SMALLER[name])
     written = {f.name for f in tmp_path.rglob("*") if f.stat().st_mtime_ns != files.get(f)}
     output = next((item[7:] for item in arguments if item.startswith("output=")), None)
     assert {"track": output, "evaluate": "summary.json", "train": "tracker.ckpt"}[name] in written

@@ -12,7 +12,7 @@ from operator import or_
 import numpy as np
 import pytest
 import torch
-from support import multipath, noisy, normal, relative
+from support import SMALL, multipath, noisy, normal, relative, simulate, track
 
 from unfolded_bdd import InputError, load_state, load_tracker, save_state
 from unfolded_bdd.numerics.branches import Work
@@ -204,6 +204,19 @@ def test_weights_that_change_within_a_stream_get_new_graphs(runs):
         _, state = tracker.step(call["Y"][:, t], None, state, 0.1, subcarriers=BAND)
     assert before
     assert not {id(x) for x in before.values()} & {id(x) for x in tracker.compiled.graphs.values()}
+
+
+def test_fixed_pilots_have_a_graph_of_their_own_which_keeps_a_copy_of_them(runs):
+    fast, eager = (load_tracker("unfolded", compile=flag, layers=2) for flag in (True, False))
+    for fixed in (False, True):
+        batch, state = simulate(1, fixed_pilots=fixed, **SMALL), None
+        expected = track(eager, batch).channel
+        for t in range(6):
+            P = batch.P[:, 0 if fixed else t].clone()
+            estimate, state = fast.step(batch.Y[:, t], P, state, batch.noise_var[:, 0])
+            assert relative(estimate.channel, expected[:, t]) < 1e-4
+            P.zero_()
+        assert len(fast.compiled.graphs) == 1 + fixed
 
 
 @pytest.mark.parametrize("case", ["hopping", "comb", "downlink", "interferer", "gaps"])

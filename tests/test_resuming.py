@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 import torch
-from support import ROOT, execute, script
+from support import ROOT
 from test_training import SMOKE, load
 
 # Climbing the loss makes the tracker worse with every epoch.
@@ -17,9 +17,22 @@ def assert_same_weights(first, second):
     torch.testing.assert_close(*weights, rtol=0, atol=0)
 
 
+@pytest.fixture
+def whole(command, tmp_path, tmp_path_factory):
+    """Copies an unbroken run to `whole`. It is trained once for all tests."""
+
+    def copy(*arguments):
+        folder = tmp_path_factory.getbasetemp() / f"whole{hash(arguments):x}"
+        if not folder.exists():
+            command("train", *arguments, f"output_dir={folder}")
+        shutil.copytree(folder, tmp_path / "whole")
+
+    return copy
+
+
 @pytest.mark.parametrize("how", ["moved", "file", "lone file"])
-def test_the_best_epoch_survives_a_change_of_folder(how, command, tmp_path):
-    command("train", *DECLINING, "trainer.max_epochs=3", "output_dir=whole")
+def test_the_best_epoch_survives_a_change_of_folder(how, command, whole, tmp_path):
+    whole(*DECLINING, "trainer.max_epochs=3")
     assert load(tmp_path / "whole/checkpoints/best.ckpt")["epoch"] == 0
     command(
         "train",
@@ -50,8 +63,8 @@ def test_the_best_epoch_survives_a_change_of_folder(how, command, tmp_path):
         ["max_time={microseconds:1}"] * 2,
     ],
 )
-def test_a_run_cut_short_does_the_rest_of_its_epoch(limits, command, tmp_path):
-    command("train", *SMOKE, "output_dir=whole")
+def test_a_run_cut_short_does_the_rest_of_its_epoch(limits, command, whole, tmp_path):
+    whole(*SMOKE)
     steps = [0]
     for limit in limits:
         command("train", *SMOKE, f"trainer.{limit}", "output_dir=cut")
@@ -62,18 +75,10 @@ def test_a_run_cut_short_does_the_rest_of_its_epoch(limits, command, tmp_path):
         assert_same_weights(tmp_path / "whole" / name, tmp_path / "cut" / name)
 
 
-def test_a_released_run_resumes(command, tmp_path):
+def test_a_released_run_resumes(command, whole, tmp_path):
     shutil.copytree(ROOT / "tests/fixtures/v1/run", tmp_path / "run/checkpoints")
     command("train", *SMOKE, "output_dir=run")
-    command("train", *SMOKE, "output_dir=whole")
-    ours, whole = (load(tmp_path / run / "checkpoints/last.ckpt") for run in ("run", "whole"))
+    whole(*SMOKE)
+    ours, other = (load(tmp_path / run / "checkpoints/last.ckpt") for run in ("run", "whole"))
     assert ours["global_step"] == 16
-    torch.testing.assert_close(ours["state_dict"], whole["state_dict"], rtol=0, atol=2e-3)
-
-
-def test_the_ranks_of_a_sweep_share_one_dated_folder(tmp_path):
-    sweep = "-m", "seed=0,1", "trainer=ddp", "trainer.max_epochs=1", "trainer.max_steps=2"
-    execute(script("train", *SMOKE, *sweep), tmp_path)
-    (run,) = (tmp_path / "outputs/train").iterdir()
-    for job in "01":
-        assert load(run / job / "tracker.ckpt")["seed"] == int(job)
+    torch.testing.assert_close(ours["state_dict"], other["state_dict"], rtol=0, atol=2e-3)

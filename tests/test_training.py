@@ -92,8 +92,10 @@ def test_ddp_gives_each_rank_its_own_data_and_counts_each_trial_once(tmp_path):
         "trials.train=8",
         "trials.test=55",
     )
-    execute(script("train", *SMOKE, *frozen, "trainer=ddp"), tmp_path)
-    (run,) = (tmp_path / "outputs/train").iterdir()
+    execute(script("train", "-m", "seed=0,1", *SMOKE, *frozen, "trainer=ddp"), tmp_path)
+    (sweep,) = (tmp_path / "outputs/train").iterdir()  # the ranks share one dated folder
+    assert [load(sweep / job / "tracker.ckpt")["seed"] for job in "01"] == [0, 1]
+    run = sweep / "0"
     assert sorted(path.name for path in (run / "checkpoints").iterdir()) == [
         "best.ckpt",
         "last.ckpt",
@@ -186,7 +188,8 @@ def test_trainer_arguments_that_cannot_work_are_refused(
     [
         "logger=false precision=64-true num_sanity_val_steps=1 min_epochs=1",
         "limit_val_batches=0 limit_train_batches=0.5 inference_mode=false log_every_n_steps=2",
-        "val_check_interval=0.75 detect_anomaly=true profiler=simple enable_model_summary=true",
+        "val_check_interval=0.75 profiler=simple enable_model_summary=true",
+        "detect_anomaly=true max_steps=2",
         "check_val_every_n_epoch=2 min_steps=1 limit_test_batches=1 benchmark=false",
     ],
 )

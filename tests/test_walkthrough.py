@@ -1,6 +1,5 @@
-"""The walk-through, as printed: its commands in order, in a copy of the checkout."""
+"""The walk-through, as printed: its commands in order."""
 
-import os
 import re
 import shlex
 import shutil
@@ -14,18 +13,17 @@ PAGE = (ROOT / "docs" / "walkthrough.md").read_text()
 ERROR_DB = re.compile(r"(?<= )-\d+\.\d\d\b")  # times, counts and differences have no minus sign
 
 
-def test_the_walkthrough_prints_what_the_page_shows(tmp_path):
-    for folder in ("unfolded_bdd", "conf", "checkpoints", "scripts", "examples"):
-        shutil.copytree(ROOT / folder, tmp_path / folder)
-    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+def test_the_walkthrough_prints_what_the_page_shows(command, tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     steps = re.findall(r"```(console|python)\n(.*?)```", PAGE, re.S)
     assert len(steps) == 6
     for kind, text in steps:
         if kind == "python":
-            execute([sys.executable, "-c", text], tmp_path, env=environment)
+            execute([sys.executable, "-c", text], tmp_path)
             continue
-        command, shown = text.removeprefix("$ python ").replace("\\\n", "").split("\n", 1)
-        printed = execute([sys.executable, *shlex.split(command)], tmp_path, env=environment)
+        line, shown = text.removeprefix("$ python scripts/").replace("\\\n", "").split("\n", 1)
+        script, *arguments = shlex.split(line)
+        printed = command(script.removesuffix(".py"), *arguments)
         expected = [float(x) for x in ERROR_DB.findall(shown)]
         found = [float(x) for x in ERROR_DB.findall(printed)][-len(expected) :]
         assert expected
