@@ -141,9 +141,9 @@ def test_a_far_forecast_fades_to_zero_with_a_true_variance(rng):
 
 @pytest.mark.parametrize("method", ["compact", "wideband"])
 def test_a_beam_that_no_pilot_reaches_survives_a_gap(method, rng):
-    P, H = np.ones((4, 1), "complex64"), np.ones((1, 20, 1, 4))
+    P, H = np.ones((4, 1), "complex64"), np.ones((8, 20, 1, 4))
     gap = np.isin(np.arange(20), [10, 11])[None]
-    Y = (H @ P + 0.1 * normal(rng, 1, 20, 1, 1)).astype(P.dtype)
+    Y = (H @ P + 0.1 * rng.normal(size=(8, 20, 1, 1))).astype(P.dtype)
     found = load_tracker(method)(Y, P, 0.01, missing=gap)
     assert relative(found.channel[:, 5:] @ P, H[:, 5:] @ P) < 0.2
 

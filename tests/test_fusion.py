@@ -163,6 +163,16 @@ def test_a_channel_that_is_as_white_as_noise_gets_both_causes_and_the_option_nam
     assert db(trusting.channel - H, H) < db(Y - H, H) + 1.5  # atoms suit a white channel poorly
 
 
+def test_a_still_room_under_offsets_gains_from_its_running_mean(rng):
+    H = multipath(rng, range(30), (2,), (2,), 60, 6, paths=20, doppler=0)
+    H = H * np.exp(2j * np.pi * rng.random((6, 60, 1, 1, 1))).astype(H.dtype)
+    Y, noise_var = noisy(rng, H, 0)
+    checked, alone = load_tracker("wideband"), load_tracker("wideband")
+    alone.fusion = None
+    errors = [x(Y, None, noise_var, subcarriers=range(30)).channel - H for x in (checked, alone)]
+    assert db(errors[0][:, 20:], errors[1][:, 20:]) < -3.3
+
+
 def test_the_loss_knows_the_errors_of_the_outputs_from_their_products(monkeypatch):
     number = 7  # cyclic shifts, lost blocks and a known noise variance
     method, _, trials = fusion_examples.kind_of(number)

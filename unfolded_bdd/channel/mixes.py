@@ -70,6 +70,7 @@ class Extras(NamedTuple):
     best_snr_db: float = 46
     crowded: bool = False  # many users share each symbol
     packets: bool = False  # each block has a random phase, and many are lost
+    still: bool = False  # a room, as a Wi-Fi card sees it: little motion, and offsets in each block
     clean: bool = False  # nothing that the front end would remove; more of gaps and nulls instead
 
 
@@ -228,6 +229,8 @@ def _trial(
         "first": rng.uniform(-0.15, 0.25) * dice.chance(0.4),
         "ripple": dice.spread(0.005, _RIPPLE) * (rare and dice.chance(0.06)),
     }
+    if extras.still:
+        scene["doppler"] = dice.spread(1e-4, 0.01)
     if white:
         scene |= {"ripple": dice.spread(0.2, 10), "doppler": dice.one_of(scene["doppler"], 1)}
     snr_db, H = rng.uniform(-11, best_snr_db), _rays(dice, layout, times, scene)
@@ -243,6 +246,8 @@ def _trial(
         sounded.any(1),
         rng.random(4) < (0.25 + extras.packets, 0.15, 0.15, 0.03 * rare),
     )
+    if extras.still:
+        kinds |= rng.random(4) < (0.8, 0.6, 0.6, 0.2)
     kinds &= not extras.clean
     bounds = OffsetBounds(*kinds * np.array([180, 3, 0.5 / (np.ptp(layout.numbers) + 1), 1]))
     offsets = unsynchronise(rng, np.ones((blocks, tones, layout.rx, 1)), bounds, layout.numbers)

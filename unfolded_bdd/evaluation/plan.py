@@ -15,7 +15,7 @@ from unfolded_bdd.errors import require, require_choice, require_count
 from unfolded_bdd.evaluation.baselines import BASELINES
 from unfolded_bdd.evaluation.targets import strings_in
 from unfolded_bdd.frontend.tracker import NO_MEMORY
-from unfolded_bdd.io.checkpoints import read_checkpoint, shipped_checkpoint
+from unfolded_bdd.io.checkpoints import packaged, read_checkpoint, shipped_checkpoint
 from unfolded_bdd.trackers.registry import ALL_METHODS, option_names
 
 _STUDY_KEYS = ("over", "cases", "data", "figure", "targets_db", "title", "without", "ahead")
@@ -166,5 +166,5 @@ def _code_digest() -> str:
         file for folder in folders.split() for file in sorted((package / folder).rglob("*.py"))
     ]
     sources += [package / "evaluation" / f"{name}.py" for name in ("metrics", "scoring")]
-    sources.append(shipped_checkpoint("fusion"))
+    sources += sorted(packaged("checkpoints").glob("*fusion.ckpt"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()

@@ -99,7 +99,8 @@ def checked(
             tested=old.tested.maximum((near > _SENT / ports.shape[3]).to(ports.dtype))
         )
     record = add_test(record, block, products, _powers(seen, record.tested), correction)
-    context = _context(method, seen, carried, old.seen)
+    # At low SNR the candidates' residuals differ too little to read; the held weight is exact.
+    context = torch.cat([_context(method, seen, carried, old.seen), held.weight.flatten(1)], 1)
     fused, record = method.fusion(
         candidates._replace(changes=changes), record, carried.gap, context
     )

@@ -58,6 +58,7 @@ class Method(nn.Module, Generic[OwnOptions, Memory]):
     # The paper's methods stay as published, and only warn. Ours have these impairments compensated:
     corrects_noise: bool = False  # a noise variance that the blocks contradict, and has a `fusion`
     whitens: ClassVar[bool] = False  # directional interference, by `Interference.nulls`
+    fusion_weights: ClassVar[str] = "fusion"  # the shipped file that was trained on such errors
 
     def __init__(self, options: OwnOptions) -> None:
         super().__init__()

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from unfolded_bdd.numerics.powers import side_by_side
 
-FEATURES, CANDIDATES, CLASSES = 110, 3, 3
+FEATURES, CANDIDATES, CLASSES = 111, 3, 3
 MEMBERS = 3  # each goes astray on other inputs, and their median seldom does
 _WIDTH = 96
 _RANGE = 14  # nepers; a power further from the error variance tells no more
@@ -17,7 +17,7 @@ _UNTRAINED = -30.0  # the candidates' logit, at which they have no weight
 class Weigher(nn.Module):
     """The median of a few networks.
 
-    Its weights are buffers: one set serves all trackers, and no checkpoint of theirs holds it.
+    Its weights are buffers: they are trained apart, and no checkpoint of a tracker holds them.
 
     Untrained, it leaves a tracker's estimate and variance as they are.
     """

@@ -34,7 +34,7 @@ def shipped_checkpoint(method: str, options: Mapping[str, Any] | None = None) ->
 def with_fusion(tracker: Tracker) -> Tracker:
     """Give it the shipped weights of the fusion step, if it has that step."""
     if tracker.fusion is not None:
-        shipped = read_archive(packaged("checkpoints") / "fusion.ckpt", "fusion", FUSION_VERSION)
+        shipped = read_archive(shipped_checkpoint(tracker.fusion_weights), "fusion", FUSION_VERSION)
         for name, buffer in tracker.fusion.weigher.named_buffers():
             buffer.copy_(shipped["weights"][name])
     return tracker

@@ -1,8 +1,8 @@
-"""Train the fusion step: `python -m unfolded_bdd.training.fusion checkpoints/fusion.ckpt`.
+"""Train the fusion step: `python -m unfolded_bdd.training.fusion FILE [compact]`.
 
 The output's error is a quadratic form in the candidates' weights, so the loss needs no channels:
 
-    log(error), and again where it is above that of the tracker, of least squares, or of zero
+    log(error), and again where it is above that of any candidate alone
     + error / variance - log(error / variance), which is least for a true variance
     + the nepers by which the variance is further from the error than the tracker's own was.
 """
@@ -19,7 +19,7 @@ from unfolded_bdd.evaluation.engine import make_trainer
 from unfolded_bdd.inference.weigher import CANDIDATES, MEMBERS, Weigher
 from unfolded_bdd.io.archives import write_archive
 from unfolded_bdd.io.checkpoints import FUSION_VERSION
-from unfolded_bdd.training.fusion_examples import NUMBERS, Examples, examples_of
+from unfolded_bdd.training.fusion_examples import Examples, examples_of, numbers
 
 _EPOCHS, _STREAMS, _RATE, _DECAY = 24, 64, 6e-3, 0.1
 _RUN = 20  # blocks whose errors are added before the logarithm, as a user's mean does
@@ -64,7 +64,7 @@ def loss_of(examples: Examples, weights: Tensor, factors: Tensor) -> Tensor:
         x.unflatten(1, (-1, _RUN)).sum(2) for x in (*sums, examples.scored)
     )
     runs = _nepers(error, singles[..., 0]) + _misjudged(error, variance)
-    runs = runs + _BEHIND * _nepers(error[..., None], singles[..., [0, 2, 3]]).relu().sum(2)
+    runs = runs + _BEHIND * _nepers(error[..., None], singles).relu().sum(2)
     worse = _nepers(variance, error.detach()).abs() - _nepers(claimed, singles[..., 0]).abs()
     runs = runs + _MEDDLING * worse.relu()
     return (each * emphasis).mean() + (runs * count).mean() / _RUN
@@ -145,6 +145,7 @@ def save(path: str, members: list[FusionTraining]) -> None:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    batches = [examples_of(number) for number in tqdm(NUMBERS, unit="batch")]
+    compact = sys.argv[2:] == ["compact"]
+    batches = [examples_of(number, compact) for number in tqdm(numbers(compact), unit="batch")]
     examples = Examples(*map(torch.cat, zip(*batches, strict=True)))
     save(sys.argv[1], [fit(examples, seed=seed) for seed in range(MEMBERS)])

@@ -34,6 +34,8 @@ _MIXES = {  # blocks, whether on a band, and extras
     "crowded": (BLOCKS, True, Extras(crowded=True)),
     "packets": (10, True, Extras(packets=True)),
     _WHITE: (BLOCKS, True, Extras(white=True)),
+    "dim": (BLOCKS, True, Extras(best_snr_db=12)),  # where a running mean gains most
+    "still": (BLOCKS, True, Extras(best_snr_db=20, still=True)),
 }
 _SMALL = [(method, _NARROW) for method in ("wideband", "adaptive", "unfolded") for _ in range(2)]
 _STARTS = [*[("wideband", _START)] * 3, ("adaptive", _START)]
@@ -54,9 +56,11 @@ _SERIES = (
     (150, 6, [("wideband", source) for source in ("crowded", "crowded", _JAMMED)]),
     (100, 8, [("wideband", "packets")]),
     (48, 6, [("wideband", f"{_JAMMED} ++data.interference_from={n}") for n in (10, 16, 24)]),
+    (120, 16, [("wideband", "dim")]),
+    (140, 16, [("wideband", "still")]),
 )
 _APART = 10_000  # the series' first numbers
-NUMBERS = [_APART * index + n for index, (count, *_) in enumerate(_SERIES) for n in range(count)]
+_COMPACT_LAYERS = 1, 2, 3, 3, 3, 3
 _TRUSTING = 0.1  # share of batches with a tracker that looks for neither offsets nor interference
 
 
@@ -71,17 +75,25 @@ class Examples(NamedTuple):
     scored: Tensor
 
 
+def numbers(compact: bool = False) -> list[int]:
+    """Of all batches. `compact` has weights of its own, and takes the batches of `wideband`."""
+    every = (_APART * index + n for index, (count, *_) in enumerate(_SERIES) for n in range(count))
+    return [number for number in every if not compact or kind_of(number)[0] == "wideband"]
+
+
 def kind_of(number: int) -> tuple[str, str, int]:
-    """The tracker, the source and the streams of one of the batches in `NUMBERS`."""
+    """The tracker, the source and the streams of one batch."""
     _, trials, turns = _SERIES[number // _APART]
     return *turns[number % len(turns)], trials
 
 
-def examples_of(number: int) -> Examples:
+def examples_of(number: int, compact: bool = False) -> Examples:
     """Those of one batch of streams."""
     (method, source, trials), rng = kind_of(number), np.random.default_rng([_STREAM, number])
     trusting = rng.random() < (1 / 3 if source == _WHITE else _TRUSTING)
     options: dict[str, Any] = {"trust_noise_var": True, "synchronise": False} if trusting else {}
+    if compact:
+        method, options["layers"] = "compact", int(rng.choice(_COMPACT_LAYERS))
     tracker = load_tracker(method, **options)
     fusion = tracker.fusion = Fusion()
     if "=" in source:

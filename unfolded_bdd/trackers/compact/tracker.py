@@ -70,7 +70,7 @@ class _Prior(NamedTuple):
 class Compact(BandTracker[CompactOptions, CompactMemory]):
     """Predicts the atoms, and takes a few denoised gradient steps from there."""
 
-    replaceable = ("denoiser",)
+    replaceable, fusion_weights = ("denoiser",), "compact_fusion"
     planned_work = Work.NONE, Work.SEARCH  # a graph would learn new beams no faster
 
     def __init__(self, options: CompactOptions) -> None:
