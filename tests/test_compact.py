@@ -126,14 +126,15 @@ def test_each_layer_gains_and_one_beats_least_squares(rng):
     assert three < two < one < -23
 
 
-def test_a_far_forecast_fades_to_zero_with_a_true_variance(rng):
+def test_a_far_forecast_beats_holding_and_fades_to_zero_with_a_true_variance(rng):
     H = multipath(rng, BAND, (8,), (1,), 120, 3, paths=40, doppler=0.08)
     Y, noise_var = noisy(rng, H, 20)
     gap = (np.arange(120) >= 30)[None, :, None]
     found = load_tracker("compact")(Y, None, noise_var, subcarriers=BAND, missing=gap)
     errors = np.mean(abs(found.channel - H) ** 2, (0, 2, 3, 4))
     assert errors[30] < 0.1
-    assert errors[30:].max() < 1.5
+    held = np.mean(abs(H[:, 29:30] - H) ** 2, (0, 2, 3, 4))
+    assert (errors[30:] < held[30:]).all()
     assert np.mean(abs(found.channel[:, -1]) ** 2) < 0.01
     ratios = found.error_variance.mean((0, 2, 3, 4))[30:] / errors[30:]
     assert 1 / 3 < ratios.min() < ratios.max() < 3
