@@ -58,16 +58,12 @@ def checked(
 
     estimate, sampled = own.mean.detach(), held.channel if old is None else old.sampled
     channels = prediction.channel, held.channel, None, estimate, sampled
-    residuals = [
-        block.without_absent(block.received.detach() - (0 if x is None else block.sound(x)))
-        for x in channels
-    ]
-    products = products_of(residuals) / (block.samples * block.antenna_share())
+    products, residual = _residuals(block, channels)
     ports = _ports(block)
     weights = method.nearby(
         block.present * torch.where(separates, ports, 1), block, prediction.prior
     )
-    correction = method.nearby(block.pilots.solve(residuals[3]), block, prediction.prior)
+    correction = method.nearby(block.pilots.solve(residual), block, prediction.prior)
     correction = correction * (covered / weights.clamp_min(_SENT))
     tones = covered.flatten(2).any(2)[..., None, None]
     new = update_held(held, block, products[..., :4, :4], estimate, correction, tones)
@@ -121,6 +117,15 @@ def checked(
     return update(wanted, fused, plain), carried._replace(
         held=held, record=update(wanted, record, old)
     )
+
+
+def _residuals(block: Block, channels: tuple[Tensor | None, ...]) -> tuple[Tensor, Tensor]:
+    """Their products per sample, and the fourth residual. None is a channel of zeros."""
+    residuals = [
+        block.without_absent(block.received.detach() - (0 if x is None else block.sound(x)))
+        for x in channels
+    ]
+    return products_of(residuals) / (block.samples * block.antenna_share()), residuals[3]
 
 
 def _ports(block: Block) -> Tensor:

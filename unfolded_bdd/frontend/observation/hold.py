@@ -16,6 +16,7 @@ from unfolded_bdd.numerics.branches import Work, needs
 from unfolded_bdd.numerics.running import newest_weight
 
 _NEGLIGIBLE = 0.1  # a weight that gains nothing
+_TIE = 1e-4  # of the residual: where both predict alike, rounding must not decide the weight
 _SHRINKAGE = 0.75  # of a residual at the noise level is left out: an estimate's bias is in the rest
 
 
@@ -82,5 +83,5 @@ def unexplained(block: Block, products: Tensor) -> Tensor:
 def best_weight(record: Tensor) -> Tensor:
     """The w in [0, 1] that minimises the power of (1 - w) first residual + w second residual."""
     own, both, _, _, other = record.view(-1, 9, 1, 1)[:, :5].split(1, 1)
-    gain = own - both + TINY
+    gain = own - both + _TIE * own + TINY
     return (gain / (gain + other - both).clamp_min(TINY)).clamp(0, 1)
