@@ -20,7 +20,7 @@ from unfolded_bdd.frontend.records import Impairments
 from unfolded_bdd.inference.bdd.lmmse import TINY
 from unfolded_bdd.inference.gaussian import Gaussian
 from unfolded_bdd.inference.weigher import products_of
-from unfolded_bdd.numerics.branches import Work, needs, surely
+from unfolded_bdd.numerics.branches import Work, foresee, needs, surely
 from unfolded_bdd.numerics.powers import abs2
 from unfolded_bdd.numerics.trees import choose, update
 
@@ -50,8 +50,8 @@ def checked(
     useful, observed = held.weight > 0, block.observed.any(1, keepdim=True)
     wanted = due | (useful & observed)
     if old is not None:
-        useful = useful | (old.engaged > 0) | carried.pattern.cycling()
-        wanted = due | useful | ~covered.flatten(1).all(1).view(due.shape)
+        useful = useful | carried.pattern.cycling()
+        wanted = due | useful | (old.engaged > 0) | ~covered.flatten(1).all(1).view(due.shape)
         plain = Gaussian(own.mean, own.variance * old.factor)
     if not needs(Work.SEARCH, wanted, then=useful):
         return plain, carried
@@ -114,9 +114,9 @@ def checked(
         fused = fused._replace(variance=fused.variance + floor / 2 * (covered & ~block.present))
     if found.exact is not None:
         fused = Gaussian(*(x + (y - x) * found.exact for x, y in zip(fused, own, strict=True)))
-    return update(wanted, fused, plain), carried._replace(
-        held=held, record=update(wanted, record, old)
-    )
+    record = update(wanted, record, old)
+    foresee(Work.SEARCH, record.engaged > 0)
+    return update(wanted, fused, plain), carried._replace(held=held, record=record)
 
 
 def _residuals(block: Block, channels: tuple[Tensor | None, ...]) -> tuple[Tensor, Tensor]:

@@ -108,8 +108,14 @@ def needs(work: Work, flags: Tensor, then: Tensor | bool = True) -> bool:
     if branches.kind is None or work not in branches.kind:
         branches.needed.append(flags.any() * int(work))
     if then is not False:
-        branches.foreseen.append((flags if then is True else then).any() * int(work))
+        foresee(work, flags if then is True else then)
     return bool(flags.any()) if branches.kind is None else work in branches.kind
+
+
+def foresee(work: Work, flags: Tensor) -> None:
+    """The next block will need this `work` if any of the `flags` hold."""
+    if (branches := _CURRENT.get()) is not None and work not in branches.always:
+        branches.foreseen.append(flags.any() * int(work))
 
 
 def needs_host(flags: Tensor | None = None) -> bool:
