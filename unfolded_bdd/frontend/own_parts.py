@@ -18,7 +18,8 @@ def members(module: nn.Module) -> list[nn.Module]:
     """It and all modules in it. Each block asks, and `modules()` takes five times as long."""
     found = [module]
     for member in found:
-        found += [child for child in member._modules.values() if child is not None]
+        if member._modules:
+            found += [child for child in member._modules.values() if child is not None]
     return found
 
 
@@ -29,7 +30,13 @@ def weights_in(modules: list[nn.Module]) -> list[Tensor]:
 
 def own_modules(module: nn.Module) -> list[nn.Module]:
     """Those `members` whose code is not this package's."""
-    return [member for member in members(module) if not _is_ours(type(member))]
+    return own_among(members(module))
+
+
+def own_among(modules: list[nn.Module]) -> list[nn.Module]:
+    """The same of a list. Many modules share a class, so each class is judged once."""
+    own = {kind for kind in set(map(type, modules)) if not _is_ours(kind)}
+    return [module for module in modules if type(module) in own]
 
 
 def checksum_of_own(*parts: nn.Module) -> tuple[int, ...]:

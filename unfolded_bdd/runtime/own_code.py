@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from unfolded_bdd.frontend.own_parts import members, own_modules, weights_in
+from unfolded_bdd.frontend.own_parts import members, own_among, weights_in
 
 RESTLESS = "a part changes its attributes as it runs; keep them in its state"
 _ALIKE = 1e-3  # relative; float32 rounding stays far below it
@@ -21,7 +21,8 @@ _DEEPEST = 3  # containers and objects within each other that are looked into
 
 def snapshot(tracker: nn.Module) -> list[Any]:
     """It differs once a module or weight is replaced, or a user's part would read other values."""
-    modules, own = members(tracker), own_modules(tracker)
+    modules = members(tracker)
+    own = own_among(modules)
     kinds = {kind: None for module in own for kind in type(module).__mro__ if _is_users(kind)}
     read = [dict(vars(x)) for x in (*own, *kinds)]
     for function in (x for kind in kinds for x in vars(kind).values() if type(x) is FunctionType):
