@@ -210,6 +210,9 @@ def test_fixed_pilots_have_a_graph_of_their_own_which_keeps_a_copy_of_them(runs)
     fast, eager = (load_tracker("unfolded", compile=flag, layers=2) for flag in (True, False))
     for fixed in (False, True):
         batch, state = simulate(1, fixed_pilots=fixed, **SMALL), None
+        ours, other = (track(x, batch, missing=torch.arange(6) == 3) for x in (fast, eager))
+        assert relative(ours.channel, other.channel) < 1e-4
+        torch.testing.assert_close(ours.parameters, other.parameters, rtol=1e-3, atol=0)
         expected = track(eager, batch).channel
         for t in range(6):
             P = batch.P[:, 0 if fixed else t].clone()
