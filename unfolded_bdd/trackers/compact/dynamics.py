@@ -33,6 +33,7 @@ State = dict[str, Tensor]
 _FEATURES = 21
 _RATES = {"fast": 0.3, "missed": 0.12, "slow": 0.04}  # weights of a new block in the running maps
 _LEAST = 0.04  # share of a running power that is taken for signal at least
+_UNREACHED = 1e-12  # of the noise: the signal of an atom that no pilot reaches is not quite 0
 _DOUBT = 0.1  # of the noise, added to a signal's power: a faint cell's correlation is chance
 _STRONGEST = 4  # times the channel's power: stronger atoms are error that no pilot has seen
 # Across a gap, the error of a forecast grows with about this power of its horizon.
@@ -149,8 +150,7 @@ def _rate(block: parts.Block, name: str, lag: int = 0) -> Tensor:
 
 
 def _signal(total: Tensor, noise: Tensor) -> Tensor:
-    """Never 0, even for an atom that no pilot reaches."""
-    return (total - noise).maximum(_LEAST * total) + 1e-12 * noise
+    return (total - noise).maximum(_LEAST * total) + _UNREACHED * noise
 
 
 def _correlations(state: State) -> tuple[Tensor, Tensor, Tensor]:
